@@ -1,0 +1,82 @@
+//! The one error type, and the one place where it becomes an errno.
+
+use std::io;
+use std::sync::Arc;
+
+/// The result of anything in this crate.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What went wrong, and where.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A call to the host or the device failed. Trying again may succeed.
+    #[error("{what}: {cause}")]
+    #[non_exhaustive]
+    Io {
+        /// What was being done, and to which file.
+        what: String,
+        /// What the host said.
+        cause: Arc<io::Error>,
+    },
+    /// A flush failed, so nothing is known about what the device holds.
+    #[error("{what}: flush failed: {cause}")]
+    #[non_exhaustive]
+    Flush {
+        /// The device.
+        what: String,
+        /// What the host said.
+        cause: Arc<io::Error>,
+    },
+    /// Stored bytes fail their checksum, or make no sense.
+    #[error("damage: {0}")]
+    Damaged(String),
+    /// An image, an option or a request cannot be used. The text names the cause and the way out.
+    #[error("{0}")]
+    Unusable(String),
+    /// An operation on a file is refused with this errno, as POSIX prescribes.
+    #[error("{}", io::Error::from_raw_os_error(*.0))]
+    Refused(i32),
+    /// The program itself is at fault.
+    #[error("internal error: {0}")]
+    Bug(String),
+}
+
+impl Error {
+    /// A failed read, write or other call.
+    pub fn io(what: impl Into<String>, cause: impl Into<io::Error>) -> Self {
+        Error::Io { what: what.into(), cause: Arc::new(cause.into()) }
+    }
+
+    /// A failed flush of the device `what`.
+    pub fn flush(what: impl Into<String>, cause: impl Into<io::Error>) -> Self {
+        Error::Flush { what: what.into(), cause: Arc::new(cause.into()) }
+    }
+
+    pub(crate) fn damaged(what: impl Into<String>) -> Self {
+        Error::Damaged(what.into())
+    }
+
+    /// The errno that a program using the filesystem gets.
+    pub fn errno(&self) -> i32 {
+        match self {
+            Error::Refused(errno) => *errno,
+            Error::Io { cause, .. } => match cause.raw_os_error() {
+                Some(libc::ENOSPC | libc::EDQUOT) => libc::ENOSPC,
+                _ => libc::EIO,
+            },
+            Error::Unusable(_) => libc::EINVAL,
+            Error::Flush { .. } | Error::Damaged(_) | Error::Bug(_) => libc::EIO,
+        }
+    }
+}
+
+/// Refuses an operation with `errno` if `condition` holds.
+pub(crate) fn refuse_if(condition: bool, errno: i32) -> Result<()> {
+    if condition { Err(Error::Refused(errno)) } else { Ok(()) }
+}
+
+/// Reports `what` as damage unless `valid` holds.
+pub(crate) fn ensure(valid: bool, what: &str) -> Result<()> {
+    if valid { Ok(()) } else { Err(Error::damaged(what)) }
+}

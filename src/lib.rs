@@ -1,0 +1,14 @@
+//! A whole filesystem in one image file.
+//!
+//! The modules are the layers, and each calls only the one below it: `fuse`, `fs`, `pages`, and
+//! then the block stores `tree`, `cache` and `passthrough`. `docs/design.md` explains them.
+
+mod error;
+
+mod format;
+
+mod ram;
+
+mod store;
+
+pub use error::{Error, Result};

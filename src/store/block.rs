@@ -1,0 +1,96 @@
+//! The shared, reference-counted buffer that travels up and down the stack.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
+
+/// The bytes in a block.
+pub const BLOCK_SIZE: usize = 4096;
+
+/// The checksum of the whole format: XXH3, 64 bits.
+pub(crate) fn checksum(bytes: &[u8]) -> u64 {
+    twox_hash::XxHash3_64::oneshot(bytes)
+}
+
+/// 4 KiB that several layers can hold at once. A clone shares the memory until one side changes it.
+#[derive(Clone)]
+pub struct Block(Arc<Buffer>);
+
+struct Buffer {
+    /// Zero until it is computed. A block that comes from a cache is thus verified for free.
+    checksum: AtomicU64,
+    bytes: [u8; BLOCK_SIZE],
+}
+
+impl Clone for Buffer {
+    fn clone(&self) -> Self {
+        Buffer { checksum: AtomicU64::new(0), bytes: self.bytes }
+    }
+}
+
+impl Block {
+    /// A block of zeros, which takes no memory until it is changed.
+    pub fn zeros() -> Self {
+        static ZEROS: LazyLock<Block> = LazyLock::new(|| Block::padded(&[]));
+        ZEROS.clone()
+    }
+
+    /// A block that begins with `bytes` and goes on with zeros.
+    ///
+    /// # Panics
+    /// If there are more than [`BLOCK_SIZE`] bytes.
+    pub fn padded(bytes: &[u8]) -> Self {
+        let mut block =
+            Block(Arc::new(Buffer { checksum: AtomicU64::new(0), bytes: [0; BLOCK_SIZE] }));
+        block.make_mut()[..bytes.len()].copy_from_slice(bytes);
+        block
+    }
+
+    /// A block for the caller to fill. Its bytes are arbitrary.
+    pub(crate) fn scratch() -> Self {
+        Block::padded(&[])
+    }
+
+    /// The bytes for changing, copied first if another holder shares them.
+    pub fn make_mut(&mut self) -> &mut [u8; BLOCK_SIZE] {
+        let buffer = Arc::make_mut(&mut self.0);
+        *buffer.checksum.get_mut() = 0;
+        &mut buffer.bytes
+    }
+
+    pub(crate) fn checksum(&self) -> u64 {
+        let mut sum = self.0.checksum.load(Relaxed);
+        if sum == 0 {
+            sum = checksum(&self.0.bytes);
+            self.0.checksum.store(sum, Relaxed);
+        }
+        sum
+    }
+
+    pub(crate) fn is_zeros(&self) -> bool {
+        self.0.bytes == [0; BLOCK_SIZE]
+    }
+}
+
+impl Deref for Block {
+    type Target = [u8; BLOCK_SIZE];
+
+    fn deref(&self) -> &Self::Target {
+        &self.0.bytes
+    }
+}
+
+impl PartialEq for Block {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
+impl Eq for Block {}
+
+impl fmt::Debug for Block {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Block({:02x?}.., sum {:016x})", &self[..8], self.checksum())
+    }
+}
