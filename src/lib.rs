@@ -3,6 +3,9 @@
 //! The modules are the layers, and each calls only the one below it: `fuse`, `fs`, `pages`, and
 //! then the block stores `tree`, `cache` and `passthrough`. `docs/design.md` explains them.
 
+#[doc(hidden)]
+pub mod cli;
+
 mod error;
 
 mod format;
@@ -10,5 +13,7 @@ mod format;
 mod ram;
 
 mod store;
+
+mod sys;
 
 pub use error::{Error, Result};

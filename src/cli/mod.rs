@@ -1,0 +1,49 @@
+//! The command lines of the three programs. This is not part of the library's interface.
+//!
+//! Results go to standard output. An error is one line on standard error.
+
+mod logger;
+
+use std::io::Write;
+
+use clap::error::ErrorKind;
+
+use crate::{Error, sys};
+
+/// Sets up logging from `RUST_LOG` and the count of `-v`, and lets a closed pipe end the program.
+pub fn init(verbosity: u8) {
+    sys::end_on_closed_pipe(true);
+    logger::install(verbosity);
+}
+
+/// Prints an error as one line on standard error.
+pub fn report(program: &str, error: &Error) {
+    // There is nowhere to report a failure to report.
+    let _ = writeln!(std::io::stderr(), "{program}: {error}");
+}
+
+/// Parses the command line. A mistake in it is one line of error, and exits with `usage_status`.
+pub fn parse<Arguments: clap::Parser>(program: &str, usage_status: i32) -> Arguments {
+    Arguments::try_parse().unwrap_or_else(|error| {
+        if !error.use_stderr() {
+            error.exit();
+        }
+        if error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
+            let _ = error.print();
+        } else {
+            report(program, &Error::Unusable(format!("{}; see --help", one_line(&error))));
+        }
+        std::process::exit(usage_status)
+    })
+}
+
+/// What clap has to say, without its reminder of the usage.
+fn one_line(error: &clap::Error) -> String {
+    let text = error.to_string();
+    let paragraphs = text.trim_start_matches("error: ").split("\n\n");
+    paragraphs
+        .take_while(|text| !text.starts_with("Usage:") && !text.starts_with("For more information"))
+        .map(|text| text.split_whitespace().collect::<Vec<_>>().join(" "))
+        .collect::<Vec<_>>()
+        .join("; ")
+}
