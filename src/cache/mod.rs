@@ -1,0 +1,211 @@
+//! A bounded cache of one disk's blocks.
+//!
+//! - One lock guards everything, and is never held across I/O.
+//! - A slot that is being read in or written out is *pending*. It is never evicted, and gets no
+//!   second I/O, so the writes of one block reach the disk in order.
+//! - A thread never waits while it has slots pending, so every wait ends with somebody's I/O.
+//! - A block stays dirty until a write of its latest bytes has succeeded, or it is freed.
+//! - The helper thread only writes early. Whoever needs a block written does that itself, and so
+//!   sees the error.
+
+mod policy;
+mod slots;
+mod write_back;
+
+use std::io;
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+pub use policy::Policy;
+use slots::{Lookup, NoRoom, Slots};
+use write_back::Helper;
+
+use crate::store::{Block, BlockStore, DISK, Hint, Ino, Stats, Store};
+use crate::{Error, Result};
+
+const EVERYTHING: Range<u64> = 0..u64::MAX;
+
+/// When a written block goes to the disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum WriteMode {
+    /// At a sync, to make room, or behind a long sequential write.
+    #[default]
+    Back,
+    /// Before the write returns.
+    Through,
+}
+
+/// A bounded cache of one disk's blocks.
+pub struct Cache {
+    shared: Arc<Shared>,
+    mode: WriteMode,
+    helper: Helper,
+}
+
+/// What the callers and the helper thread have in common.
+struct Shared {
+    below: Store,
+    slots: Mutex<Slots>,
+    io_ended: Condvar,
+}
+
+type Locked<'a> = MutexGuard<'a, Slots>;
+
+impl Shared {
+    /// Calls below without the lock. A panic becomes an error, or its slots would stay pending.
+    fn unlocked<T>(&self, slots: &mut Locked<'_>, call: impl FnOnce() -> Result<T>) -> Result<T> {
+        let result = MutexGuard::unlocked(slots, || catch_unwind(AssertUnwindSafe(call)));
+        self.io_ended.notify_all();
+        result.unwrap_or_else(|_| Err(Error::Bug("a layer below the cache panicked".into())))
+    }
+}
+
+impl Cache {
+    /// A cache of at most `slots` blocks, and at least one. Memory is taken as they are used.
+    pub fn new(below: Store, slots: usize, policy: Policy, mode: WriteMode) -> Cache {
+        let slots = Mutex::new(Slots::new(slots.max(1), policy));
+        let shared = Arc::new(Shared { below, slots, io_ended: Condvar::new() });
+        Cache { helper: Helper::new(shared.clone()), shared, mode }
+    }
+
+    fn check(&self, ino: Ino, run: &Range<u64>) -> Result<()> {
+        if ino == DISK && run.start <= run.end && run.end <= self.shared.below.size(DISK)? {
+            return Ok(());
+        }
+        let what = format!("cache: blocks {run:?} of inode {ino}");
+        Err(Error::io(what, io::Error::other("past the end of the disk")))
+    }
+
+    /// Takes one step towards a free slot. The lock is let go meanwhile.
+    fn make_room(&self, slots: &mut Locked<'_>, obstacle: NoRoom) -> Result<()> {
+        match obstacle {
+            NoRoom::Dirty(addr) => {
+                self.helper.wake(slots);
+                self.shared.write_around(slots, addr, EVERYTHING).map(drop)
+            }
+            NoRoom::AllPending => {
+                self.shared.io_ended.wait(slots);
+                Ok(())
+            }
+        }
+    }
+
+    /// Reads the first blocks of `run`, which begins with a miss. May only make room, and read none.
+    fn read_in(&self, slots: &mut Locked<'_>, run: Range<u64>) -> Result<Vec<Block>> {
+        let shared = &*self.shared;
+        match slots.begin_read(run.clone()) {
+            Ok(run) => {
+                let result = shared.unlocked(slots, || shared.below.read(DISK, run.clone()));
+                slots.end_read(run, result.as_deref().unwrap_or_default());
+                result
+            }
+            Err(obstacle) => {
+                if self.make_room(slots, obstacle).is_ok() {
+                    return Ok(Vec::new());
+                }
+                // A disk that takes no writes can still be read, without a slot.
+                let end = run.clone().find(|&addr| slots.holds(addr)).unwrap_or(run.end);
+                slots.stats.read_misses += end - run.start;
+                shared.unlocked(slots, || shared.below.read(DISK, run.start..end))
+            }
+        }
+    }
+
+    /// Drops `run`, and waits until none of it is on its way to or from the disk.
+    fn forget_and_wait(&self, run: Range<u64>) {
+        let mut slots = self.shared.slots.lock();
+        for addr in slots.forget(run) {
+            while slots.is_forgotten_but_pending(addr) {
+                self.shared.io_ended.wait(&mut slots);
+            }
+        }
+    }
+}
+
+impl BlockStore for Cache {
+    fn size(&self, ino: Ino) -> Result<u64> {
+        self.shared.below.size(ino)
+    }
+
+    fn set_size(&self, ino: Ino, blocks: u64) -> Result<()> {
+        self.check(ino, &(0..0))?;
+        self.forget_and_wait(blocks..u64::MAX);
+        self.shared.below.set_size(ino, blocks)?;
+        // A read may have brought some of it back meanwhile.
+        self.forget_and_wait(blocks..u64::MAX);
+        Ok(())
+    }
+
+    fn read(&self, ino: Ino, run: Range<u64>) -> Result<Vec<Block>> {
+        self.check(ino, &run)?;
+        let mut blocks = Vec::with_capacity((run.end - run.start) as usize);
+        let mut slots = self.shared.slots.lock();
+        while let addr = run.start + blocks.len() as u64
+            && addr < run.end
+        {
+            match slots.get(addr) {
+                Lookup::Hit(block) => blocks.push(block),
+                Lookup::Pending => self.shared.io_ended.wait(&mut slots),
+                Lookup::Miss => blocks.extend(self.read_in(&mut slots, addr..run.end)?),
+            }
+        }
+        self.helper.wake(&slots);
+        Ok(blocks)
+    }
+
+    fn write(&self, ino: Ino, start: u64, blocks: &[Block]) -> Result<()> {
+        let run = start..start.saturating_add(blocks.len() as u64);
+        self.check(ino, &run)?;
+        let mut slots = self.shared.slots.lock();
+        for (addr, block) in run.clone().zip(blocks) {
+            while let Err(obstacle) = slots.put(addr, block) {
+                self.make_room(&mut slots, obstacle)?;
+            }
+        }
+        match self.mode {
+            WriteMode::Through => self.shared.write_dirty(&mut slots, run),
+            WriteMode::Back => {
+                slots.backlog.note_write(run);
+                self.helper.wake(&slots);
+                Ok(())
+            }
+        }
+    }
+
+    fn discard(&self, ino: Ino, run: Range<u64>) -> Result<()> {
+        self.check(ino, &run)?;
+        self.forget_and_wait(run.clone());
+        self.shared.below.discard(ino, run)
+    }
+
+    fn hint(&self, ino: Ino, run: Range<u64>, hint: Hint) {
+        if ino == DISK && hint == Hint::Freed {
+            self.shared.slots.lock().forget(run.clone());
+        }
+        self.shared.below.hint(ino, run, hint);
+    }
+
+    fn sync(&self, ino: Ino) -> Result<()> {
+        self.shared.write_dirty(&mut self.shared.slots.lock(), EVERYTHING)?;
+        self.shared.below.sync(ino)
+    }
+
+    fn sync_run(&self, ino: Ino, run: Range<u64>) -> Result<()> {
+        self.shared.write_dirty(&mut self.shared.slots.lock(), run.clone())?;
+        self.shared.below.sync_run(ino, run)
+    }
+
+    fn release(&self) -> Result<()> {
+        self.shared.write_dirty(&mut self.shared.slots.lock(), EVERYTHING)?;
+        self.shared.below.release()
+    }
+
+    fn add_stats(&self, stats: &mut Stats) {
+        stats.cache = self.shared.slots.lock().stats;
+        self.shared.below.add_stats(stats);
+    }
+}
