@@ -6,13 +6,21 @@
 #[doc(hidden)]
 pub mod cli;
 
+mod cache;
+
+mod device;
+
 mod error;
 
 mod format;
 
+mod passthrough;
+
 mod ram;
 
 mod store;
+
+mod text;
 
 mod sys;
 

@@ -1,0 +1,150 @@
+//! Who may use an image: one writer, or any number of readers.
+//!
+//! The lock is `flock`, so that flock(1) and udev see it. `umount` does not wait for a daemon's last
+//! commit, so a holder that is about to let go also takes a byte-range lock, the *finishing mark*.
+//! Others wait for as long as they see the mark, and otherwise only for a short grace period. A
+//! holder that knows nothing of the mark is thus refused, and never waited for.
+
+use std::fs::{self, File, TryLockError};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use nix::fcntl::{FcntlArg, fcntl};
+
+use super::Access;
+use super::open::refusal;
+use crate::text::{escape, escape_path};
+use crate::{Error, Result};
+
+/// Long enough for a daemon to notice that it was unmounted.
+const GRACE: Duration = Duration::from_secs(2);
+/// A killed holder keeps its lock until the flush that it was in returns.
+const GRACE_IF_KILLED: Duration = Duration::from_secs(60);
+const POLL: Duration = Duration::from_millis(5);
+/// Far from any byte that another program might lock.
+const MARK: i64 = i64::MAX - 1;
+
+pub(super) fn acquire(file: &File, path: &Path, access: Access) -> Result<()> {
+    let mut since = Instant::now();
+    loop {
+        let attempt = match access {
+            Access::Read => file.try_lock_shared(),
+            Access::Write => file.try_lock(),
+        };
+        match attempt {
+            Ok(()) => return Ok(()),
+            Err(TryLockError::WouldBlock) => {}
+            Err(TryLockError::Error(cause)) => {
+                let way_out = "move it to a filesystem that supports flock";
+                return Err(refusal(path, &format!("cannot be locked: {cause}; {way_out}")));
+            }
+        }
+        if is_marked_finishing(file) {
+            since = Instant::now();
+        } else if since.elapsed() > GRACE_IF_KILLED
+            || (since.elapsed() > GRACE && !holder_was_killed(file))
+        {
+            return Err(in_use(path));
+        }
+        sleep(POLL);
+    }
+}
+
+/// For a writer of a block device, a handle that keeps the kernel from mounting it.
+pub(super) fn claim_device(file: &File, path: &Path, access: Access) -> Result<Option<File>> {
+    let failed = |cause| Error::io(escape_path(path), cause);
+    if access == Access::Read || !file.metadata().map_err(failed)?.file_type().is_block_device() {
+        return Ok(None);
+    }
+    // A holder that was killed may lose its lock a moment before its claim.
+    let since = Instant::now();
+    loop {
+        match File::options().read(true).custom_flags(libc::O_EXCL).open(path) {
+            Ok(claim) => return Ok(Some(claim)),
+            Err(cause) if cause.raw_os_error() != Some(libc::EBUSY) => return Err(failed(cause)),
+            Err(_) if since.elapsed() < GRACE => sleep(POLL),
+            Err(_) => {
+                return Err(refusal(path, "in use by the system; unmount it or detach it first"));
+            }
+        }
+    }
+}
+
+pub(super) fn mark_finishing(file: &File) {
+    if let Err(cause) = fcntl(file, FcntlArg::F_OFD_SETLK(&mark(libc::F_RDLCK))) {
+        log::debug!("cannot mark the image as finishing: {cause}");
+    }
+}
+
+fn is_marked_finishing(file: &File) -> bool {
+    let mut found = mark(libc::F_WRLCK);
+    // NFS turns flock itself into a lock on every byte, which starts elsewhere.
+    fcntl(file, FcntlArg::F_OFD_GETLK(&mut found)).is_ok()
+        && i32::from(found.l_type) != libc::F_UNLCK
+        && found.l_start == MARK
+}
+
+fn mark(kind: i32) -> libc::flock {
+    let (l_type, l_whence) = (kind as i16, libc::SEEK_SET as i16);
+    libc::flock { l_type, l_whence, l_start: MARK, l_len: 1, l_pid: 0 }
+}
+
+fn holder_was_killed(file: &File) -> bool {
+    let (Ok(metadata), Ok(locks)) = (file.metadata(), fs::read_to_string("/proc/locks")) else {
+        return false;
+    };
+    // The device is left out: on btrfs and overlayfs it is not the one that `stat` gives.
+    let inode = format!(":{}", metadata.ino());
+    locks.lines().any(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [_, "FLOCK", _, _, pid, id, ..] => id.ends_with(&inode) && has_sigkill_pending(pid),
+        _ => false,
+    })
+}
+
+fn has_sigkill_pending(pid: &str) -> bool {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+    status
+        .lines()
+        .filter_map(|line| u64::from_str_radix(line.strip_prefix("ShdPnd:")?.trim(), 16).ok())
+        .any(|signals| signals & (1 << (libc::SIGKILL - 1)) != 0)
+}
+
+fn in_use(path: &Path) -> Error {
+    let mounts = fs::read("/proc/self/mountinfo").unwrap_or_default();
+    let problem = match path.canonicalize().ok().and_then(|image| mount_point(&mounts, &image)) {
+        Some(point) => format!("in use, mounted at {}; unmount it first", escape(&point)),
+        None => "in use by another program; wait for it to end, or unmount the image".into(),
+    };
+    refusal(path, &problem)
+}
+
+/// Where `image` was last mounted, according to a table in the format of `/proc/self/mountinfo`.
+pub(super) fn mount_point(mounts: &[u8], image: &Path) -> Option<Vec<u8>> {
+    mounts.rsplit(|&byte| byte == b'\n').find_map(|line| {
+        let mut fields = line.split(|&byte| byte == b' ');
+        let point = fields.nth(4)?;
+        fields.find(|&field| field == b"-")?;
+        let (kind, source) = (fields.next()?, unescape(fields.next()?));
+        (kind == b"fuse.stratafs" && source == image.as_os_str().as_bytes())
+            .then(|| unescape(point))
+    })
+}
+
+/// The kernel writes a space, say, as `\040`.
+fn unescape(mut field: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    loop {
+        let (byte, rest) = match field {
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
+                ((a - b'0') * 64 + (b - b'0') * 8 + (c - b'0'), rest)
+            }
+            [byte, rest @ ..] => (*byte, rest),
+            [] => return bytes,
+        };
+        bytes.push(byte);
+        field = rest;
+    }
+}

@@ -1,0 +1,243 @@
+//! The disk that is an image file or a block device.
+//!
+//! A run is one vectored system call. The image is locked for as long as the value lives. Bytes
+//! after the last whole block are not part of the disk.
+
+mod lock;
+mod open;
+
+use std::fs::File;
+use std::io::{self, IoSlice, IoSliceMut, Seek, SeekFrom};
+use std::ops::Range;
+use std::path::Path;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, PosixFadviseAdvice, fallocate, posix_fadvise};
+use nix::sys::uio::{preadv, pwritev};
+use parking_lot::Mutex;
+
+use crate::store::{BLOCK_SIZE, Block, BlockStore, DISK, DeviceStats, Hint, Ino, Stats};
+use crate::text::{escape_path, human_size};
+use crate::{Error, Result};
+
+const BLOCK_BYTES: u64 = BLOCK_SIZE as u64;
+/// The most buffers that one vectored call takes.
+const IOV_MAX: usize = libc::UIO_MAXIOV as usize;
+
+/// What an image is opened for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Access {
+    /// Reading, which any number of programs may do at once.
+    Read,
+    /// Reading and writing, which excludes everybody else.
+    Write,
+}
+
+/// An image file or a block device.
+pub struct Passthrough {
+    /// Keeps the kernel off a block device. It comes first so that it is closed before the lock.
+    claim: Option<File>,
+    file: File,
+    name: String,
+    access: Access,
+    blocks: AtomicU64,
+    unflushed: AtomicBool,
+    /// The failure of any flush so far. Flushes take turns under this lock, because the host
+    /// reports a failure to only one of those that overlap.
+    flushed: Mutex<Result<()>>,
+    stats: Mutex<DeviceStats>,
+}
+
+impl Passthrough {
+    /// Opens and locks an image. Waits for a holder that is finishing, and refuses any other.
+    pub fn open(path: &Path, access: Access) -> Result<Passthrough> {
+        let name = escape_path(path);
+        let file = open::image(path, access)?;
+        lock::acquire(&file, path, access)?;
+        let claim = lock::claim_device(&file, path, access)?;
+        let bytes = (&file).seek(SeekFrom::End(0)).map_err(|cause| Error::io(&name, cause))?;
+        Ok(Passthrough {
+            claim,
+            file,
+            name,
+            access,
+            blocks: AtomicU64::new(bytes / BLOCK_BYTES),
+            unflushed: AtomicBool::new(false),
+            flushed: Mutex::new(Ok(())),
+            stats: Mutex::default(),
+        })
+    }
+
+    /// Announces that the lock will soon go, so that other programs wait instead of giving up.
+    pub fn finishing(&self) {
+        lock::mark_finishing(&self.file);
+    }
+
+    fn failed(&self, doing: &str, run: &Range<u64>, cause: impl Into<io::Error>) -> Error {
+        Error::io(format!("{}: {doing} blocks {run:?}", self.name), cause)
+    }
+
+    fn check(&self, ino: Ino, doing: &str, run: &Range<u64>) -> Result<()> {
+        if ino == DISK && run.start <= run.end && run.end <= self.blocks.load(SeqCst) {
+            return Ok(());
+        }
+        Err(self.failed(doing, run, io::Error::other("past the end of the image")))
+    }
+
+    /// Makes a change that the next flush must cover, even if it fails half way.
+    fn change<T>(&self, call: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        if self.access == Access::Read {
+            return Err(Errno::EROFS.into());
+        }
+        let result = call();
+        self.unflushed.store(true, SeqCst);
+        result
+    }
+
+    fn read_exactly(&self, mut rest: &mut [IoSliceMut<'_>], mut at: i64) -> io::Result<()> {
+        while !rest.is_empty() {
+            let count = rest.len().min(IOV_MAX);
+            let bytes = uninterrupted(|| preadv(&self.file, &mut rest[..count], at))?;
+            if bytes == 0 {
+                return Err(io::Error::other("the image was cut short while in use"));
+            }
+            let mut stats = self.stats.lock();
+            stats.reads += 1;
+            stats.bytes_read += bytes as u64;
+            drop(stats);
+            IoSliceMut::advance_slices(&mut rest, bytes);
+            at += bytes as i64;
+        }
+        Ok(())
+    }
+
+    fn write_all(&self, mut rest: &mut [IoSlice<'_>], mut at: i64) -> io::Result<()> {
+        while !rest.is_empty() {
+            let count = rest.len().min(IOV_MAX);
+            let bytes = uninterrupted(|| pwritev(&self.file, &rest[..count], at))?;
+            if bytes == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+            let mut stats = self.stats.lock();
+            stats.writes += 1;
+            stats.bytes_written += bytes as u64;
+            drop(stats);
+            IoSlice::advance_slices(&mut rest, bytes);
+            at += bytes as i64;
+        }
+        Ok(())
+    }
+
+    fn flush(&self, flushed: &mut Result<()>) -> Result<()> {
+        if flushed.is_ok() && self.access == Access::Write {
+            self.unflushed.store(false, SeqCst);
+            self.stats.lock().flushes += 1;
+            *flushed = self.file.sync_data().map_err(|cause| Error::flush(&self.name, cause));
+        }
+        flushed.clone()
+    }
+}
+
+impl BlockStore for Passthrough {
+    fn size(&self, ino: Ino) -> Result<u64> {
+        self.check(ino, "measuring", &(0..0)).map(|()| self.blocks.load(SeqCst))
+    }
+
+    fn set_size(&self, ino: Ino, blocks: u64) -> Result<()> {
+        let old = self.size(ino)?;
+        if blocks == old {
+            return Ok(());
+        }
+        if self.claim.is_some() {
+            return Err(Error::Unusable(format!(
+                "{}: a block device keeps its size of {}; resize the device itself",
+                self.name,
+                human_size(old * BLOCK_BYTES)
+            )));
+        }
+        let bytes = blocks.saturating_mul(BLOCK_BYTES);
+        let resized = self.change(|| {
+            i64::try_from(bytes).map_err(|_| Errno::EFBIG)?;
+            // A partial last block would otherwise show through in the first new one.
+            self.file.set_len(bytes.min(old * BLOCK_BYTES))?;
+            self.file.set_len(bytes)
+        });
+        resized.map_err(|cause| {
+            Error::io(format!("{}: resizing to {}", self.name, human_size(bytes)), cause)
+        })?;
+        self.blocks.store(blocks, SeqCst);
+        Ok(())
+    }
+
+    fn read(&self, ino: Ino, run: Range<u64>) -> Result<Vec<Block>> {
+        self.check(ino, "reading", &run)?;
+        let mut blocks: Vec<_> = run.clone().map(|_| Block::scratch()).collect();
+        let mut buffers: Vec<_> =
+            blocks.iter_mut().map(|block| IoSliceMut::new(block.make_mut())).collect();
+        self.read_exactly(&mut buffers, offset(run.start))
+            .map_err(|cause| self.failed("reading", &run, cause))?;
+        Ok(blocks)
+    }
+
+    fn write(&self, ino: Ino, start: u64, blocks: &[Block]) -> Result<()> {
+        let run = start..start.saturating_add(blocks.len() as u64);
+        self.check(ino, "writing", &run)?;
+        let mut buffers: Vec<_> = blocks.iter().map(|block| IoSlice::new(&block[..])).collect();
+        self.change(|| self.write_all(&mut buffers, offset(start)))
+            .map_err(|cause| self.failed("writing", &run, cause))
+    }
+
+    fn discard(&self, ino: Ino, run: Range<u64>) -> Result<()> {
+        self.check(ino, "discarding", &run)?;
+        if run.is_empty() {
+            return Ok(());
+        }
+        let mode = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        let punch = || fallocate(&self.file, mode, offset(run.start), offset(run.end - run.start));
+        self.change(|| match uninterrupted(punch) {
+            Err(Errno::EOPNOTSUPP | Errno::ENOSYS | Errno::ENODEV) => Ok(()),
+            other => Ok(other?),
+        })
+        .map_err(|cause| self.failed("discarding", &run, cause))
+    }
+
+    fn hint(&self, ino: Ino, run: Range<u64>, hint: Hint) {
+        // To the host, a length of zero means the whole rest of the file.
+        if hint == Hint::ReadSoon && !run.is_empty() && self.check(ino, "reading", &run).is_ok() {
+            let (start, length) = (offset(run.start), offset(run.end - run.start));
+            let _ =
+                posix_fadvise(&self.file, start, length, PosixFadviseAdvice::POSIX_FADV_WILLNEED);
+        }
+    }
+
+    fn sync(&self, ino: Ino) -> Result<()> {
+        self.check(ino, "flushing", &(0..0))?;
+        self.flush(&mut self.flushed.lock())
+    }
+
+    fn release(&self) -> Result<()> {
+        let mut flushed = self.flushed.lock();
+        if self.unflushed.load(SeqCst) { self.flush(&mut flushed) } else { flushed.clone() }
+    }
+
+    fn add_stats(&self, stats: &mut Stats) {
+        stats.device = *self.stats.lock();
+    }
+}
+
+/// Cannot overflow for a block within the image.
+fn offset(blocks: u64) -> i64 {
+    (blocks * BLOCK_BYTES) as i64
+}
+
+fn uninterrupted<T>(mut call: impl FnMut() -> nix::Result<T>) -> nix::Result<T> {
+    loop {
+        match call() {
+            Err(Errno::EINTR) => {}
+            result => return result,
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! Opening an image, and saying why that cannot be done.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
+
+use nix::errno::Errno;
+
+use super::Access;
+use crate::text::escape_path;
+use crate::{Error, Result};
+
+pub(super) fn image(path: &Path, access: Access) -> Result<File> {
+    // Looked at first, because opening a FIFO or a terminal can block or have effects.
+    let kind = fs::metadata(path).map_err(|cause| explain(path, cause))?.file_type();
+    if !kind.is_file() && !kind.is_block_device() {
+        let what = match kind {
+            _ if kind.is_dir() => "a directory",
+            _ if kind.is_fifo() => "a FIFO",
+            _ if kind.is_socket() => "a socket",
+            _ => "a character device",
+        };
+        return Err(refusal(path, &format!("is {what}; name an image file or a block device")));
+    }
+    File::options().read(true).write(access == Access::Write).open(path).map_err(|cause| {
+        if access == Access::Write && File::open(path).is_ok() {
+            let cause = Errno::from_raw(cause.raw_os_error().unwrap_or(libc::EIO)).desc();
+            let way_out = "make it writable, or use it read-only";
+            return refusal(path, &format!("cannot be written ({cause}); {way_out}"));
+        }
+        explain(path, cause)
+    })
+}
+
+pub(super) fn refusal(path: &Path, problem: &str) -> Error {
+    Error::Unusable(format!("{}: {problem}", escape_path(path)))
+}
+
+fn explain(path: &Path, cause: io::Error) -> Error {
+    let problem = match cause.raw_os_error() {
+        Some(libc::ENOENT) => "no such file; check the path, or make an image with mkfs-stratafs",
+        Some(libc::EACCES | libc::EPERM) => {
+            "permission denied; check the owner and mode of the file and of its directories"
+        }
+        Some(libc::ENOTDIR) => "part of the path is not a directory; check the path",
+        Some(libc::ELOOP) => "too many levels of symbolic links; check where they point",
+        Some(libc::ENAMETOOLONG) => "the name is too long; use a shorter one",
+        Some(libc::ENXIO | libc::ENOMEDIUM) => "the device is not there; attach it first",
+        _ => return Error::io(escape_path(path), cause),
+    };
+    refusal(path, problem)
+}
