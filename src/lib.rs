@@ -14,6 +14,9 @@ mod error;
 
 mod format;
 
+#[cfg(test)]
+mod instruments;
+
 mod passthrough;
 
 mod ram;

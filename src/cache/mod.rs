@@ -10,6 +10,8 @@
 
 mod policy;
 mod slots;
+#[cfg(test)]
+mod tests;
 mod write_back;
 
 use std::io;

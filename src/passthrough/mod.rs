@@ -5,6 +5,8 @@
 
 mod lock;
 mod open;
+#[cfg(test)]
+mod tests;
 
 use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut, Seek, SeekFrom};

@@ -10,6 +10,8 @@
 //! - [`Error::Flush`](crate::Error::Flush) is final. Any other failure may be tried again.
 
 mod block;
+#[cfg(test)]
+pub(crate) mod conformance;
 mod stats;
 
 use std::fmt;

@@ -1,0 +1,151 @@
+use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
+use std::{fs, thread};
+
+use tempfile::NamedTempFile;
+
+use super::*;
+use crate::store::conformance::{self, Subject, stamped};
+
+fn image(blocks: u64) -> NamedTempFile {
+    let image = NamedTempFile::new().unwrap();
+    image.as_file().set_len(blocks * BLOCK_BYTES).unwrap();
+    image
+}
+
+fn open(image: &NamedTempFile, access: Access) -> Passthrough {
+    Passthrough::open(image.path(), access).unwrap()
+}
+
+#[track_caller]
+fn assert_refused(path: &Path, access: Access, cause: &str) {
+    let message = Passthrough::open(path, access).err().unwrap().to_string();
+    assert!(message.starts_with(&escape_path(path)) && message.contains(cause), "{message}");
+    assert!(!message.contains('\n'), "{message}");
+}
+
+#[test]
+fn an_image_file_conforms() {
+    conformance::check(Subject::Disk, || Arc::new(open(&image(0), Access::Write)));
+}
+
+#[test]
+fn a_run_is_one_call_and_release_flushes_it() {
+    let disk = open(&image(256), Access::Write);
+    disk.write(DISK, 0, &stamped(0..256, 1)).unwrap();
+    disk.read(DISK, 0..256).unwrap();
+    disk.release().unwrap();
+    let seen = *disk.stats.lock();
+    assert_eq!((seen.reads, seen.writes, seen.flushes), (1, 1, 1));
+    assert_eq!((seen.bytes_read, seen.bytes_written), (1 << 20, 1 << 20));
+}
+
+#[test]
+fn discarding_gives_space_back_to_the_host() {
+    let image = image(256);
+    let disk = open(&image, Access::Write);
+    let used = || image.as_file().metadata().unwrap().blocks();
+    disk.write(DISK, 0, &stamped(0..256, 1)).unwrap();
+    disk.sync(DISK).unwrap();
+    let before = used();
+    disk.discard(DISK, 1..256).unwrap();
+    assert!(used() < before);
+    assert_eq!(disk.read(DISK, 0..1).unwrap(), stamped(0..1, 1));
+}
+
+#[test]
+fn a_reader_cannot_change_the_image() {
+    let image = image(2);
+    let disk = open(&image, Access::Read);
+    assert!(disk.write(DISK, 0, &stamped(0..1, 1)).is_err());
+    assert!(disk.discard(DISK, 0..1).is_err());
+    assert!(disk.set_size(DISK, 1).is_err());
+    disk.release().unwrap();
+    assert_eq!(fs::read(image.path()).unwrap(), [0; 2 * BLOCK_SIZE]);
+}
+
+#[test]
+fn an_image_cut_short_while_open_gives_an_error() {
+    let image = image(4);
+    let disk = open(&image, Access::Read);
+    image.as_file().set_len(5000).unwrap();
+    assert!(disk.read(DISK, 0..4).unwrap_err().to_string().contains("cut short"));
+}
+
+#[test]
+fn a_partial_last_block_is_not_part_of_the_disk() {
+    let image = image(0);
+    fs::write(image.path(), [7; 5000]).unwrap();
+    let disk = open(&image, Access::Write);
+    assert_eq!(disk.size(DISK).unwrap(), 1);
+    assert!(disk.set_size(DISK, u64::MAX).is_err());
+    disk.set_size(DISK, 2).unwrap();
+    assert!(disk.read(DISK, 1..2).unwrap()[0].is_zeros());
+}
+
+#[test]
+fn a_failed_flush_is_final() {
+    let mut disk = open(&image(1), Access::Write);
+    // A pipe cannot be flushed.
+    let pipe = File::from(nix::unistd::pipe().unwrap().1);
+    let image = std::mem::replace(&mut disk.file, pipe);
+    assert!(matches!(disk.sync(DISK), Err(Error::Flush { .. })));
+    disk.file = image;
+    assert!(matches!(disk.sync(DISK), Err(Error::Flush { .. })));
+    assert!(matches!(disk.release(), Err(Error::Flush { .. })));
+}
+
+#[test]
+fn what_is_not_an_image_is_refused_with_its_cause() {
+    let dir = tempfile::tempdir().unwrap();
+    let fifo = dir.path().join("fifo");
+    nix::unistd::mkfifo(&fifo, nix::sys::stat::Mode::S_IRWXU).unwrap();
+    for access in [Access::Read, Access::Write] {
+        assert_refused(&dir.path().join("two\nlines"), access, "no such file");
+        assert_refused(dir.path(), access, "is a directory");
+        assert_refused(&fifo, access, "is a FIFO");
+        assert_refused(&fifo.join("below"), access, "not a directory");
+    }
+}
+
+#[test]
+fn readers_share_an_image_and_keep_a_writer_out() {
+    let image = image(1);
+    let (_staying, leaving) = (open(&image, Access::Read), open(&image, Access::Read));
+    leaving.finishing();
+    drop(leaving);
+    assert_refused(image.path(), Access::Write, "in use");
+}
+
+#[test]
+fn a_writer_keeps_everybody_out() {
+    let image = image(1);
+    let _writer = open(&image, Access::Write);
+    assert!(image.as_file().try_lock_shared().is_err());
+    assert_refused(image.path(), Access::Read, "in use");
+}
+
+#[test]
+fn a_finishing_writer_is_waited_for_while_a_plain_flock_is_not() {
+    let (ending, busy) = (image(1), image(1));
+    let writer = open(&ending, Access::Write);
+    writer.finishing();
+    busy.as_file().lock().unwrap();
+    thread::scope(|scope| {
+        let next = scope.spawn(|| open(&ending, Access::Write).read(DISK, 0..1).unwrap());
+        // Two refusals outlast the grace period of the waiting thread.
+        assert_refused(busy.path(), Access::Read, "in use");
+        assert_refused(busy.path(), Access::Write, "in use");
+        writer.write(DISK, 0, &stamped(0..1, 1)).unwrap();
+        drop(writer);
+        assert_eq!(next.join().unwrap(), stamped(0..1, 1));
+    });
+}
+
+#[test]
+fn the_mount_point_of_an_image_is_found_in_the_mount_table() {
+    let table = b"30 1 0:40 / /other rw - ext4 /a\\040b.img rw\n\
+        31 1 0:41 / /my\\040mount rw shared:5 - fuse.stratafs /a\\040b.img rw\n";
+    assert_eq!(lock::mount_point(table, Path::new("/a b.img")).unwrap(), b"/my mount");
+    assert_eq!(lock::mount_point(table, Path::new("/a")), None);
+}
