@@ -26,5 +26,6 @@ mod store;
 mod text;
 
 mod sys;
+mod tree;
 
 pub use error::{Error, Result};

@@ -1,0 +1,164 @@
+//! The free-space bitmap and the summaries over it, read on demand.
+//!
+//! Each block has two fixed homes. A changed block goes to the one that the last root does not
+//! name, so writing the bitmap allocates nothing and overwrites nothing that a commit can reach.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use rustc_hash::FxHashMap;
+
+use super::disk::Disk;
+use crate::Result;
+use crate::error::ensure;
+use crate::format::Addr;
+use crate::format::layout::{self, GROUP_BLOCKS};
+use crate::format::summary::{Home, SUMMARY_FANOUT, Summary, groups_under, top_level};
+use crate::store::Block;
+
+/// How many unchanged blocks stay in memory after a commit.
+const KEPT_NODES: usize = 256;
+
+/// A bitmap block or a summary block. They sort with children before parents.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct NodeId {
+    pub level: u8,
+    /// Counts the blocks of this level from the start of the volume.
+    pub index: u64,
+}
+
+impl NodeId {
+    pub fn group(index: u64) -> NodeId {
+        NodeId { level: 0, index }
+    }
+
+    fn parent(self) -> NodeId {
+        NodeId { level: self.level + 1, index: self.index / SUMMARY_FANOUT }
+    }
+
+    /// Both copies of the block that `summary` names, unless it was never written.
+    pub fn addrs(self, summary: &Summary) -> Option<[Addr; 2]> {
+        let group = self.index * groups_under(self.level);
+        let home = layout::home(group, self.level, summary.home == Home::Second);
+        (summary.home != Home::Untouched).then(|| layout::both_copies(home))
+    }
+}
+
+pub(super) struct Bitmap {
+    top: Summary,
+    top_level: u8,
+    /// A node's ancestors are here whenever it is.
+    nodes: FxHashMap<NodeId, Block>,
+    changed: BTreeSet<NodeId>,
+}
+
+impl Bitmap {
+    pub fn new(top: Summary, volume_blocks: u64) -> Bitmap {
+        let top_level = top_level(volume_blocks);
+        Bitmap { top, top_level, nodes: FxHashMap::default(), changed: BTreeSet::new() }
+    }
+
+    pub fn used(&self) -> u64 {
+        self.top.used
+    }
+
+    pub fn summary(&mut self, disk: &Disk, id: NodeId) -> Result<Summary> {
+        if id.level == self.top_level {
+            return Ok(self.top);
+        }
+        Summary::at(self.load(disk, id.parent())?, id.index % SUMMARY_FANOUT)
+    }
+
+    /// Brings a block into memory, where it stays until the next commit is durable.
+    pub fn load(&mut self, disk: &Disk, id: NodeId) -> Result<&mut Block> {
+        if !self.nodes.contains_key(&id) {
+            let summary = self.summary(disk, id)?;
+            let block = match id.addrs(&summary) {
+                Some([addr, copy]) => disk.read_either(addr, Some(copy), summary.checksum)?,
+                None => Block::zeros(),
+            };
+            let used = match id.level {
+                0 => block.iter().map(|byte| u64::from(byte.count_ones())).sum(),
+                _ => (0..SUMMARY_FANOUT)
+                    .map(|slot| Summary::at(&block, slot).map(|child| child.used))
+                    .sum::<Result<u64>>()?,
+            };
+            ensure(used == summary.used, "the free-space bitmap disagrees with its summary")?;
+            self.nodes.insert(id, block);
+        }
+        Ok(self.nodes.entry(id).or_insert_with(Block::zeros))
+    }
+
+    /// Marks a run within one group, and returns how many of its bits changed.
+    pub fn mark(&mut self, disk: &Disk, run: Range<u64>, used: bool) -> Result<u64> {
+        let mut id = NodeId::group(run.start / GROUP_BLOCKS);
+        let bits = self.load(disk, id)?.make_mut();
+        let mut flipped = 0;
+        for bit in run.map(|addr| (addr % GROUP_BLOCKS) as usize) {
+            let (byte, mask) = (&mut bits[bit / 8], 1 << (bit % 8));
+            if (*byte & mask != 0) != used {
+                *byte ^= mask;
+                flipped += 1;
+            }
+        }
+        while id.level <= self.top_level {
+            let mut summary = self.summary(disk, id)?;
+            summary.used = if used { summary.used + flipped } else { summary.used - flipped };
+            if self.changed.insert(id) {
+                summary.home = if summary.home == Home::First { Home::Second } else { Home::First };
+            }
+            self.set_summary(disk, id, summary)?;
+            id = id.parent();
+        }
+        Ok(flipped)
+    }
+
+    fn set_summary(&mut self, disk: &Disk, id: NodeId, summary: Summary) -> Result<()> {
+        if id.level == self.top_level {
+            self.top = summary;
+        } else {
+            summary.put(self.load(disk, id.parent())?, id.index % SUMMARY_FANOUT);
+        }
+        Ok(())
+    }
+
+    /// The first run of clear bits within `range`, which lies in one group, up to `most` long.
+    pub fn free_run(&mut self, disk: &Disk, range: Range<u64>, most: u64) -> Result<Range<u64>> {
+        let bits = self.load(disk, NodeId::group(range.start / GROUP_BLOCKS))?;
+        let start = next_bit(bits, range.clone(), false);
+        Ok(start..next_bit(bits, start..range.end.min(start.saturating_add(most)), true))
+    }
+
+    /// The blocks that a commit must write, and the summary that its root must hold.
+    pub fn seal(&mut self, disk: &Disk) -> Result<(Vec<(Addr, Block)>, Summary)> {
+        let mut blocks = Vec::new();
+        for id in std::mem::take(&mut self.changed) {
+            let block = self.load(disk, id)?.clone();
+            let summary = Summary { checksum: block.checksum(), ..self.summary(disk, id)? };
+            self.set_summary(disk, id, summary)?;
+            blocks.extend(id.addrs(&summary).into_iter().flatten().map(|at| (at, block.clone())));
+        }
+        Ok((blocks, self.top))
+    }
+
+    /// Gives back memory, once everything that was sealed is on the disk.
+    pub fn shed(&mut self) {
+        if self.changed.is_empty() && self.nodes.len() > KEPT_NODES {
+            self.nodes.clear();
+        }
+    }
+}
+
+/// The first block in `range` whose bit is `set`, or the end of the range.
+fn next_bit(bits: &Block, range: Range<u64>, set: bool) -> u64 {
+    let (words, _) = bits.as_chunks::<8>();
+    let mut at = range.start;
+    while at < range.end {
+        let word = u64::from_le_bytes(words[(at % GROUP_BLOCKS / 64) as usize]);
+        match (if set { word } else { !word }) >> (at % 64) {
+            0 => at = (at | 63) + 1,
+            rest => return range.end.min(at + u64::from(rest.trailing_zeros())),
+        }
+    }
+    range.end
+}

@@ -1,0 +1,82 @@
+//! What the layer above asks `tree` to do to a file, and the most space that it can take.
+
+use std::ops::Range;
+
+use crate::format::pointer::{FANOUT, MAX_FILE_BLOCKS, MAX_HEIGHT, is_vital};
+use crate::store::{Block, Ino};
+
+/// What lies at a block of a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Backing {
+    Hole,
+    /// Zeros, with space set aside for the first write.
+    Reserved,
+    Data,
+}
+
+/// Changes to one file. Doing them twice gives the same file as doing them once.
+#[derive(Debug, Default)]
+pub(crate) struct Change {
+    pub file: Ino,
+    /// Runs that become holes or reserved, in order and apart. A hole that reaches
+    /// [`MAX_FILE_BLOCKS`] cuts the file's length.
+    pub blanks: Vec<(Range<u64>, Backing)>,
+    /// Written over the blanks, in order.
+    pub blocks: Vec<(u64, Block)>,
+    pub least_length: u64,
+}
+
+impl Change {
+    /// One past the last block that is given a pointer.
+    pub(super) fn end(&self) -> u64 {
+        let reserved = self.blanks.iter().rfind(|blank| blank.1 != Backing::Hole);
+        let written = self.blocks.last().map_or(0, |(index, _)| index + 1);
+        written.max(reserved.map_or(0, |(run, _)| run.end))
+    }
+
+    pub(super) fn length_after(&self, before: u64) -> u64 {
+        let kept = match self.blanks.last() {
+            Some((run, Backing::Hole)) if run.end >= MAX_FILE_BLOCKS => before.min(run.start),
+            _ => before,
+        };
+        kept.max(self.end()).max(self.least_length)
+    }
+}
+
+/// Upper bounds on the blocks that the parts of a [`Change`] to one file allocate.
+#[derive(Clone, Copy)]
+pub(crate) struct Cost {
+    copies: u64,
+}
+
+impl Cost {
+    /// Both copies of a leaf of the file table, and of the five levels that can lie above it.
+    const TABLE_PATH: u64 = 2 * 6;
+
+    pub fn of(file: Ino) -> Cost {
+        Cost { copies: if is_vital(file) { 2 } else { 1 } }
+    }
+
+    /// For changing the file at all: its entry, and new roots if it grows taller.
+    pub fn file(self) -> u64 {
+        Self::TABLE_PATH + self.path()
+    }
+
+    /// The pointer blocks over one block, which its neighbours share.
+    pub fn path(self) -> u64 {
+        self.copies * u64::from(MAX_HEIGHT)
+    }
+
+    pub fn block(self) -> u64 {
+        self.copies
+    }
+
+    pub fn blank(self, run: &Range<u64>, backing: Backing) -> u64 {
+        let edges = u64::from(run.start > 0) + u64::from(run.end < MAX_FILE_BLOCKS);
+        let length = run.end - run.start;
+        match backing {
+            Backing::Hole => edges * self.path(),
+            _ => 2 * self.path() + self.copies * (length + length / (FANOUT - 1)),
+        }
+    }
+}

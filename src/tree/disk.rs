@@ -1,0 +1,155 @@
+//! The store below `tree`, seen through checksums: a block is returned only if it verifies.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::format::Addr;
+use crate::format::layout::is_allocatable;
+use crate::format::pointer::{Pointer, Stored};
+use crate::store::{Block, DISK, Store};
+use crate::{Error, Result};
+
+pub(crate) struct Disk {
+    pub below: Store,
+    /// The size of the volume.
+    blocks: AtomicU64,
+    /// The flush that failed. After it nothing is written, and no flush succeeds.
+    failed: OnceLock<Error>,
+    last_warned: AtomicU64,
+}
+
+impl Disk {
+    pub fn new(below: Store, blocks: u64) -> Disk {
+        Disk { below, blocks: blocks.into(), failed: OnceLock::new(), last_warned: 0.into() }
+    }
+
+    pub fn blocks(&self) -> u64 {
+        self.blocks.load(Relaxed)
+    }
+
+    /// Refuses a pointer that leads outside the blocks that can be allocated.
+    pub fn check_bounds(&self, stored: &Stored) -> Result<()> {
+        match stored.addrs().find(|&addr| !is_allocatable(addr, self.blocks())) {
+            Some(addr) => {
+                Err(Error::damaged(format!("a pointer leads to impossible block {addr}")))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Reads one block, unverified.
+    pub fn read_raw(&self, addr: Addr) -> Result<Block> {
+        read_one(&self.below, addr)
+    }
+
+    /// Reads one copy of a block.
+    pub fn read_copy(&self, addr: Addr, checksum: u64) -> Result<Block> {
+        let block = self.read_raw(addr)?;
+        if block.checksum() != checksum {
+            return Err(Error::damaged(format!("block {addr} fails its checksum")));
+        }
+        Ok(block)
+    }
+
+    /// Reads the first good copy of a block.
+    pub fn read_either(&self, addr: Addr, copy: Option<Addr>, checksum: u64) -> Result<Block> {
+        let first = self.read_copy(addr, checksum);
+        let (Err(error), Some(copy)) = (&first, copy) else { return first };
+        if self.last_warned.swap(addr.0, Relaxed) != addr.0 {
+            log::warn!("{error}; trying its second copy (fsck-stratafs mends this)");
+        }
+        match self.read_copy(copy, checksum) {
+            // The block counts as lost only if both copies could be read.
+            Err(Error::Damaged(_)) => first,
+            second => second,
+        }
+    }
+
+    /// Reads what a pointer leads to.
+    pub fn read(&self, pointer: &Pointer) -> Result<Block> {
+        match pointer {
+            Pointer::Hole | Pointer::Reserved => Ok(Block::zeros()),
+            Pointer::Lost => Err(Error::damaged("the pointer to this block was lost")),
+            Pointer::Stored(stored) => {
+                self.check_bounds(stored)?;
+                self.read_either(stored.addr, stored.copy, stored.checksum)
+            }
+        }
+    }
+
+    /// Reads what many pointers lead to, with one call for each run of neighbours.
+    pub fn read_all(&self, pointers: &[Pointer]) -> Result<Vec<Block>> {
+        let mut blocks = Vec::with_capacity(pointers.len());
+        for run in pointers.chunk_by(|a, b| match (a, b) {
+            (Pointer::Stored(a), Pointer::Stored(b)) => a.addr.0 + 1 == b.addr.0,
+            _ => false,
+        }) {
+            let together = match run {
+                [Pointer::Stored(first), .., Pointer::Stored(last)]
+                    if last.addr.0 < self.blocks() =>
+                {
+                    self.below.read(DISK, first.addr.0..last.addr.0 + 1).unwrap_or_default()
+                }
+                _ => Vec::new(),
+            };
+            let mut together = together.into_iter();
+            for pointer in run {
+                // Whatever the one call did not deliver is read alone, for its copy or its error.
+                blocks.push(match (together.next(), pointer) {
+                    (Some(block), Pointer::Stored(stored))
+                        if block.checksum() == stored.checksum =>
+                    {
+                        block
+                    }
+                    _ => self.read(pointer)?,
+                });
+            }
+        }
+        Ok(blocks)
+    }
+
+    pub fn write(&self, start: Addr, blocks: &[Block]) -> Result<()> {
+        self.check_usable()?;
+        self.note_failure(self.below.write(DISK, start.0, blocks))
+    }
+
+    /// Writes blocks in any order, with one call for each run of neighbours.
+    pub fn write_all(&self, mut blocks: Vec<(Addr, Block)>) -> Result<()> {
+        blocks.sort_by_key(|(addr, _)| *addr);
+        let (addrs, blocks): (Vec<Addr>, Vec<Block>) = blocks.into_iter().unzip();
+        let mut done = 0;
+        for run in addrs.chunk_by(|a, b| a.0 + 1 == b.0) {
+            self.write(run[0], &blocks[done..done + run.len()])?;
+            done += run.len();
+        }
+        Ok(())
+    }
+
+    pub fn flush(&self) -> Result<()> {
+        self.check_usable()?;
+        self.note_failure(self.below.sync(DISK))
+    }
+
+    pub fn flush_run(&self, run: Range<u64>) -> Result<()> {
+        self.check_usable()?;
+        self.note_failure(self.below.sync_run(DISK, run))
+    }
+
+    /// Fails once a flush has.
+    pub fn check_usable(&self) -> Result<()> {
+        self.failed.get().map_or(Ok(()), |error| Err(error.clone()))
+    }
+
+    fn note_failure(&self, result: Result<()>) -> Result<()> {
+        if let Err(error @ Error::Flush { .. }) = &result {
+            self.failed.get_or_init(|| error.clone());
+        }
+        result
+    }
+}
+
+pub(super) fn read_one(store: &Store, addr: Addr) -> Result<Block> {
+    let block = store.read(DISK, addr.0..addr.0 + 1)?.pop();
+    block.ok_or_else(|| Error::Bug("a store returned no block".into()))
+}

@@ -1,0 +1,249 @@
+//! Many files over one disk: copy-on-write pointer trees, checksums, free space and commits.
+//!
+//! - A block that a commit can reach is never overwritten. A change builds new blocks up to a new
+//!   file table, and a commit makes that table the root's.
+//! - One [`Writer`] at a time changes the volume. A reader takes the current table and needs no
+//!   lock after that, because nothing under it changes or is reused until the read has ended.
+//!
+//! Lock order: `draft`, then `view`.
+
+pub(crate) mod anchor;
+pub(crate) mod bitmap;
+mod change;
+pub(crate) mod disk;
+mod rewrite;
+mod space;
+#[cfg(test)]
+mod tests;
+pub(crate) mod walk;
+mod writer;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use self::anchor::Anchor;
+pub(crate) use self::change::{Backing, Change, Cost};
+use self::disk::Disk;
+use self::space::Space;
+use self::walk::Place;
+use self::writer::Draft;
+pub(crate) use self::writer::Writer;
+use crate::error::refuse_if;
+use crate::format::Commit;
+use crate::format::header::Header;
+use crate::format::layout::{
+    self, HEADER, MAX_VOLUME_BLOCKS, MIN_VOLUME_BLOCKS, ROOTS, both_copies,
+};
+use crate::format::pointer::{FileEntry, MAX_FILE_BLOCKS, MAX_FILES, Pointer};
+use crate::format::root::Root;
+use crate::store::{Block, BlockStore, DISK, Ino, Stats, Store};
+use crate::{Error, Result};
+
+/// How much space there is, in blocks.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Room {
+    /// Can be allocated now, and is not set aside for a reserved pointer.
+    pub free: u64,
+    /// Freed, and usable after a commit.
+    pub held: u64,
+    pub volume: u64,
+}
+
+/// What a reader works from.
+#[derive(Clone)]
+struct View {
+    table: FileEntry,
+    commit: Commit,
+    /// Shared by the reads that began since the last commit.
+    readers: Arc<()>,
+}
+
+/// A store of many files, over a store that is one disk.
+pub(crate) struct Tree {
+    disk: Disk,
+    header: Header,
+    writable: bool,
+    view: Mutex<View>,
+    draft: Mutex<Draft>,
+    commits: AtomicU64,
+}
+
+impl Tree {
+    /// Makes a volume with no files on the whole of `below`. It exists on the disk once it has
+    /// been committed and [`Tree::write_header`] has returned.
+    pub fn format(below: Store, header: Header) -> Result<Tree> {
+        let blocks = layout::volume_blocks(below.size(DISK)?);
+        if !(MIN_VOLUME_BLOCKS..=MAX_VOLUME_BLOCKS).contains(&blocks) {
+            return Err(Error::Unusable("a volume has from 16 MiB to 2 PiB".into()));
+        }
+        let log = layout::new_log(blocks);
+        let root = Root { uuid: header.uuid, blocks, log: log.clone(), ..Root::default() };
+        let anchor = Anchor { header, root, place: 0, salvage: false, bad_copies: Vec::new() };
+        let tree = Tree::new(below, anchor, true);
+
+        // Whatever volume was here must be gone before its blocks are overwritten.
+        tree.disk.write(HEADER, &vec![Block::zeros(); layout::FIXED_BLOCKS as usize])?;
+        tree.disk.flush()?;
+        let mut writer = tree.writer();
+        writer.draft.space.bitmap.mark(&tree.disk, log, true)?;
+        // Each of the two places gets a root, so that an empty one always means damage.
+        for _ in ROOTS {
+            writer.draft.changed = true;
+            writer.commit()?;
+        }
+        drop(writer);
+        Ok(tree)
+    }
+
+    /// Writes both copies of the header, one after the other.
+    pub fn write_header(&self) -> Result<()> {
+        both_copies(HEADER).into_iter().try_for_each(|addr| {
+            self.disk.write(addr, &[self.header.encode()])?;
+            self.disk.flush()
+        })
+    }
+
+    /// Opens the volume at its newest root. One that had to be salvaged opens read-only.
+    pub fn open(below: Store, writable: bool) -> Result<Tree> {
+        let anchor = Anchor::load(&below)?;
+        anchor.header.check_supported(writable)?;
+        for (addr, error) in &anchor.bad_copies {
+            log::warn!("block {addr}: {error}; fsck-stratafs --repair mends this");
+        }
+        if anchor.salvage {
+            log::warn!(
+                "a root record is destroyed, so commit {} may not be the last; \
+                 the volume is read-only until fsck-stratafs --repair has run",
+                anchor.root.commit.0
+            );
+        }
+        let writable = writable && !anchor.salvage;
+        let tree = Tree::new(below, anchor, writable);
+        if writable {
+            // A killed daemon's last root may lie only in the host's cache.
+            tree.disk.flush()?;
+        }
+        Ok(tree)
+    }
+
+    fn new(below: Store, Anchor { header, root, place, .. }: Anchor, writable: bool) -> Tree {
+        let view = View { table: root.table, commit: root.commit, readers: Arc::default() };
+        let space = Space::new(&root);
+        Tree {
+            disk: Disk::new(below, root.blocks),
+            header,
+            writable,
+            view: Mutex::new(view),
+            draft: Mutex::new(Draft { root, place, space, changed: false, unpublished: None }),
+            commits: AtomicU64::new(0),
+        }
+    }
+
+    pub fn header(&self) -> &Header {
+        &self.header
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.writable
+    }
+
+    pub fn last_commit(&self) -> Commit {
+        self.view.lock().commit
+    }
+
+    pub fn writer(&self) -> Writer<'_> {
+        Writer { tree: self, draft: self.draft.lock() }
+    }
+
+    /// Runs `read` on a file as it is now. None of its blocks is reused meanwhile.
+    fn with_file<T>(&self, file: Ino, read: impl FnOnce(&FileEntry) -> Result<T>) -> Result<T> {
+        refuse_if(file.0 >= MAX_FILES, libc::EINVAL)?;
+        let view = self.view.lock().clone();
+        read(&walk::entry(&self.disk, &view.table, file)?)
+    }
+
+    /// The parts of `run` that are not holes, in order.
+    pub fn extents(&self, file: Ino, run: Range<u64>) -> Result<Vec<(Range<u64>, Backing)>> {
+        let mut extents: Vec<(Range<u64>, Backing)> = Vec::new();
+        self.with_file(file, |file| {
+            let run = run.start..run.end.min(file.length);
+            walk::walk(
+                &self.disk,
+                (file.root, Place::root_of(file)),
+                &run,
+                &mut |place, pointer| {
+                    let backing = match pointer? {
+                        Pointer::Stored(_) if place.level > 0 => return Ok(true),
+                        Pointer::Stored(_) => Backing::Data,
+                        Pointer::Reserved => Backing::Reserved,
+                        lost => return self.disk.read(&lost).map(|_| false),
+                    };
+                    match extents.last_mut() {
+                        Some((last, kind)) if last.end == place.first && *kind == backing => {
+                            last.end += 1
+                        }
+                        _ => extents.push((place.blocks(), backing)),
+                    }
+                    Ok(true)
+                },
+            )
+        })?;
+        Ok(extents)
+    }
+
+    fn punch(&self, file: Ino, run: Range<u64>, least_length: u64) -> Result<()> {
+        let blanks = if run.is_empty() { Vec::new() } else { vec![(run, Backing::Hole)] };
+        self.writer().apply(&[Change { file, blanks, least_length, ..Change::default() }])
+    }
+}
+
+impl BlockStore for Tree {
+    fn inode_count(&self) -> u64 {
+        MAX_FILES
+    }
+
+    fn size(&self, ino: Ino) -> Result<u64> {
+        self.with_file(ino, |file| Ok(file.length))
+    }
+
+    fn set_size(&self, ino: Ino, blocks: u64) -> Result<()> {
+        self.punch(ino, blocks..MAX_FILE_BLOCKS, blocks)
+    }
+
+    fn read(&self, ino: Ino, run: Range<u64>) -> Result<Vec<Block>> {
+        self.with_file(ino, |file| self.disk.read_all(&walk::pointers(&self.disk, file, run)?))
+    }
+
+    fn write(&self, ino: Ino, start: u64, blocks: &[Block]) -> Result<()> {
+        refuse_if(start >= MAX_FILE_BLOCKS, libc::EFBIG)?;
+        let blocks = (start..).zip(blocks.iter().cloned()).collect();
+        self.writer().apply(&[Change { file: ino, blocks, ..Change::default() }])
+    }
+
+    fn discard(&self, ino: Ino, run: Range<u64>) -> Result<()> {
+        self.punch(ino, run.start..run.end.min(MAX_FILE_BLOCKS - 1), 0)
+    }
+
+    /// Commits every file: they share one root.
+    fn sync(&self, _: Ino) -> Result<()> {
+        self.writer().commit()
+    }
+
+    fn release(&self) -> Result<()> {
+        if self.writable {
+            let mut writer = self.writer();
+            writer.commit()?;
+            writer.reclaim();
+            writer.discard(u64::MAX);
+        }
+        self.disk.below.release()
+    }
+
+    fn add_stats(&self, stats: &mut Stats) {
+        stats.tree.commits = self.commits.load(Relaxed);
+        self.disk.below.add_stats(stats);
+    }
+}

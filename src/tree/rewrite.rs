@@ -1,0 +1,328 @@
+//! Copy-on-write: builds the new versions of some files beside the old ones.
+//!
+//! Nothing that exists is altered. Until [`Rewrite::finish`] succeeds, the work is only a set of
+//! allocated blocks that nothing points to, and [`Rewrite::abandon`] takes it all back.
+
+use std::ops::Range;
+
+use rangemap::RangeSet;
+
+use super::change::{Backing, Change};
+use super::disk::Disk;
+use super::space::{Lane, Space};
+use super::walk::{self, Place, WHOLE_FILE};
+use crate::format::pointer::{
+    ENTRIES_PER_BLOCK, FANOUT, FileEntry, MAX_HEIGHT, POINTER_SIZE, Pointer, Stored, is_vital, span,
+};
+use crate::format::{Addr, Commit};
+use crate::store::Block;
+use crate::{Error, Result};
+
+/// New blocks go down the stack this many at a time.
+const OUTPUT_BLOCKS: usize = 256;
+
+/// The part of a [`Change`] that falls under one pointer.
+#[derive(Clone, Copy)]
+struct Edits<'a> {
+    blanks: &'a [(Range<u64>, Backing)],
+    blocks: &'a [(u64, Block)],
+}
+
+impl Edits<'_> {
+    fn within(self, run: Range<u64>) -> Self {
+        let blanks = &self.blanks[self.blanks.partition_point(|blank| blank.0.end <= run.start)..];
+        let blocks = &self.blocks[self.blocks.partition_point(|block| block.0 < run.start)..];
+        Edits {
+            blanks: &blanks[..blanks.partition_point(|blank| blank.0.start < run.end)],
+            blocks: &blocks[..blocks.partition_point(|block| block.0 < run.end)],
+        }
+    }
+
+    fn is_empty(self) -> bool {
+        self.blanks.is_empty() && self.blocks.is_empty()
+    }
+
+    fn only_punch(self) -> bool {
+        self.blocks.is_empty() && self.blanks.iter().all(|blank| blank.1 == Backing::Hole)
+    }
+
+    fn cover(self, run: Range<u64>) -> bool {
+        matches!(self.blanks, [(blank, _)] if blank.start <= run.start && run.end <= blank.end)
+    }
+}
+
+pub(super) struct Rewrite<'a> {
+    disk: &'a Disk,
+    space: &'a mut Space,
+    birth: Commit,
+    /// Blocks born in this commit or before it belong to a snapshot, and are not freed.
+    pub kept_through: Commit,
+    /// The volume's count of reserved blocks.
+    reserved: u64,
+    /// About how many more blocks each lane will be asked for.
+    expected: [u64; 2],
+    /// Allocated, and not used yet.
+    spare: [Range<u64>; 2],
+    allocated: Vec<Range<u64>>,
+    freed: RangeSet<u64>,
+    /// The run of freed blocks that is still growing.
+    freeing: Range<u64>,
+    output: Vec<(Addr, Block)>,
+    /// The file in hand.
+    file: FileEntry,
+    doubled: bool,
+}
+
+impl<'a> Rewrite<'a> {
+    pub fn new(disk: &'a Disk, space: &'a mut Space, birth: Commit, reserved: u64) -> Self {
+        Rewrite {
+            disk,
+            space,
+            birth,
+            kept_through: Commit(0),
+            reserved,
+            expected: [0; 2],
+            spare: [0..0, 0..0],
+            allocated: Vec::new(),
+            freed: RangeSet::new(),
+            freeing: 0..0,
+            output: Vec::new(),
+            file: FileEntry::default(),
+            doubled: false,
+        }
+    }
+
+    /// Changes files, given in order and each once, and returns the new file table.
+    pub fn table(&mut self, table: FileEntry, changes: &[Change]) -> Result<FileEntry> {
+        self.expected[Lane::First as usize] = changes.iter().map(|c| c.blocks.len() as u64).sum();
+        let mut leaves = Change::default();
+        let leaf_of = |change: &Change| change.file.0 / ENTRIES_PER_BLOCK;
+        for neighbours in changes.chunk_by(|a, b| leaf_of(a) == leaf_of(b)) {
+            let index = leaf_of(&neighbours[0]);
+            let old = self.table_leaf(&table, index)?;
+            let mut leaf = old.clone();
+            for change in neighbours {
+                let slot = change.file.0 % ENTRIES_PER_BLOCK;
+                let entry = FileEntry::at(&leaf, slot).unwrap_or(LOST_FILE);
+                self.file(entry, change, is_vital(change.file))?.put(&mut leaf, slot);
+            }
+            if leaf == old {
+                continue;
+            } else if leaf.is_zeros() {
+                leaves.blanks.push((index..index + 1, Backing::Hole));
+            } else {
+                leaves.blocks.push((index, leaf));
+            }
+        }
+        self.file(table, &leaves, true)
+    }
+
+    fn table_leaf(&self, table: &FileEntry, index: u64) -> Result<Block> {
+        match walk::pointer(self.disk, table, index).and_then(|leaf| self.disk.read(&leaf)) {
+            Err(error @ Error::Damaged(_)) => {
+                log::error!("the file table: {error}; run fsck-stratafs");
+                let mut leaf = Block::zeros();
+                (0..ENTRIES_PER_BLOCK).for_each(|slot| LOST_FILE.put(&mut leaf, slot));
+                Ok(leaf)
+            }
+            result => result,
+        }
+    }
+
+    /// Changes one file, and returns its new entry.
+    pub fn file(&mut self, old: FileEntry, change: &Change, doubled: bool) -> Result<FileEntry> {
+        (self.file, self.doubled) = (old, doubled);
+        self.grow(change.end())?;
+        let place = Place::root_of(&self.file);
+        let edits = Edits { blanks: &change.blanks, blocks: &change.blocks };
+        self.file.root = self.subtree(self.file.root, place, edits.within(place.blocks()))?;
+        if !change.blanks.is_empty() {
+            self.shrink()?;
+        }
+        Ok(FileEntry { length: change.length_after(old.length), ..self.file })
+    }
+
+    /// Puts new roots over the file until it has room for the blocks below `end`.
+    fn grow(&mut self, end: u64) -> Result<()> {
+        while span(self.file.height) < end {
+            if self.file.root != Pointer::Hole {
+                let mut node = Block::zeros();
+                self.file.root.put(&mut node, 0);
+                self.file.root = self.store(node)?;
+            }
+            self.file.height += 1;
+        }
+        Ok(())
+    }
+
+    /// Takes off roots that have only their first pointer.
+    fn shrink(&mut self) -> Result<()> {
+        while let (1.., Pointer::Stored(root)) = (self.file.height, self.file.root) {
+            let Ok(node) = self.read(root) else { break };
+            let alone = node[POINTER_SIZE..].iter().all(|&byte| byte == 0);
+            let (true, Ok(first)) = (alone, Pointer::at(&node, 0)) else { break };
+            self.free(root);
+            (self.file.root, self.file.height) = (first, self.file.height - 1);
+        }
+        if self.file.root == Pointer::Hole {
+            self.file = FileEntry::default();
+        }
+        Ok(())
+    }
+
+    /// The pointer that takes the place of `old`.
+    fn subtree(&mut self, old: Pointer, place: Place, edits: Edits<'_>) -> Result<Pointer> {
+        if edits.is_empty() {
+            return Ok(old);
+        }
+        if edits.only_punch() && (old == Pointer::Hole || edits.cover(place.blocks())) {
+            self.drop_subtree(old, place)?;
+            return Ok(Pointer::Hole);
+        }
+        if place.level == 0 {
+            self.drop_pointer(old, 0);
+            self.file.blocks += 1;
+            let Some((_, block)) = edits.blocks.first() else {
+                self.reserved += 1;
+                return Ok(Pointer::Reserved);
+            };
+            return self.store(block.clone());
+        }
+        let mut node = self.open_node(old, place)?;
+        for slot in 0..FANOUT {
+            let edits = edits.within(place.child(slot).blocks());
+            if !edits.is_empty() {
+                let child = Pointer::at(&node, slot).unwrap_or(Pointer::Lost);
+                self.subtree(child, place.child(slot), edits)?.put(&mut node, slot);
+            }
+        }
+        self.drop_pointer(old, place.level);
+        if node.is_zeros() { Ok(Pointer::Hole) } else { self.store(node) }
+    }
+
+    /// Reads a pointer block in order to change it. Damage must not stop a commit, so what lay
+    /// under a damaged one is marked as lost, and its blocks are left for fsck.
+    fn open_node(&self, pointer: Pointer, place: Place) -> Result<Block> {
+        match pointer {
+            Pointer::Hole => return Ok(Block::zeros()),
+            Pointer::Stored(stored) => match self.read(stored) {
+                Err(error @ Error::Damaged(_)) => log::error!("{error}; run fsck-stratafs"),
+                result => return result,
+            },
+            Pointer::Reserved | Pointer::Lost => {}
+        }
+        let mut node = Block::zeros();
+        for slot in (0..FANOUT).filter(|&slot| place.child(slot).first < self.file.length) {
+            Pointer::Lost.put(&mut node, slot);
+        }
+        Ok(node)
+    }
+
+    fn read(&self, stored: Stored) -> Result<Block> {
+        match self.output.iter().rfind(|(addr, _)| *addr == stored.addr) {
+            Some((_, block)) => Ok(block.clone()),
+            None => self.disk.read(&Pointer::Stored(stored)),
+        }
+    }
+
+    fn drop_subtree(&mut self, root: Pointer, place: Place) -> Result<()> {
+        let disk = self.disk;
+        if matches!(root, Pointer::Stored(stored) if self.output.iter().any(|new| new.0 == stored.addr))
+        {
+            self.write_output()?;
+        }
+        walk::walk(disk, (root, place), &WHOLE_FILE, &mut |place, pointer| {
+            match pointer {
+                Ok(pointer) => self.drop_pointer(pointer, place.level),
+                Err(error) => log::error!("{error}; fsck-stratafs frees the blocks under it"),
+            }
+            Ok(true)
+        })
+    }
+
+    fn drop_pointer(&mut self, pointer: Pointer, level: u8) {
+        match pointer {
+            Pointer::Hole | Pointer::Lost => return,
+            Pointer::Reserved => self.reserved = self.reserved.saturating_sub(1),
+            Pointer::Stored(stored) => self.free(stored),
+        }
+        if level == 0 {
+            self.file.blocks = self.file.blocks.saturating_sub(1);
+        }
+    }
+
+    pub fn free(&mut self, stored: Stored) {
+        if stored.birth <= self.kept_through || self.disk.check_bounds(&stored).is_err() {
+            return;
+        }
+        for Addr(addr) in stored.addrs() {
+            if addr != self.freeing.end {
+                self.end_freed_run();
+                self.freeing.start = addr;
+            }
+            self.freeing.end = addr + 1;
+        }
+    }
+
+    fn end_freed_run(&mut self) {
+        if !self.freeing.is_empty() {
+            self.freed.insert(self.freeing.clone());
+        }
+    }
+
+    fn store(&mut self, block: Block) -> Result<Pointer> {
+        let stored = Stored {
+            addr: self.allocate(Lane::First)?,
+            copy: self.doubled.then(|| self.allocate(Lane::Copy)).transpose()?,
+            checksum: block.checksum(),
+            birth: self.birth,
+        };
+        self.output.extend(stored.copy.map(|copy| (copy, block.clone())));
+        self.output.push((stored.addr, block));
+        if self.output.len() >= OUTPUT_BLOCKS {
+            self.write_output()?;
+        }
+        Ok(Pointer::Stored(stored))
+    }
+
+    fn allocate(&mut self, lane: Lane) -> Result<Addr> {
+        /// A guess at the pointer blocks that come with the data.
+        const EXTRA: u64 = 8;
+        let (spare, expected) = (lane as usize, &mut self.expected[lane as usize]);
+        if self.spare[spare].is_empty() {
+            let run = match self.space.allocate(self.disk, lane, *expected + EXTRA) {
+                Ok(run) => run,
+                // The last free blocks may be in the other lane's hands.
+                Err(error) => return self.spare[1 - spare].next().map(Addr).ok_or(error),
+            };
+            self.allocated.push(run.clone());
+            self.spare[spare] = run;
+        }
+        *expected = expected.saturating_sub(1);
+        self.spare[spare].start += 1;
+        Ok(Addr(self.spare[spare].start - 1))
+    }
+
+    fn write_output(&mut self) -> Result<()> {
+        self.disk.write_all(std::mem::take(&mut self.output))
+    }
+
+    /// Writes the last new blocks and frees the old ones. Returns the count of reserved blocks.
+    pub fn finish(&mut self) -> Result<u64> {
+        self.write_output()?;
+        self.end_freed_run();
+        self.space.free_all(self.disk, &self.freed)?;
+        for spare in self.spare.clone() {
+            self.space.give_back(self.disk, spare)?;
+        }
+        Ok(self.reserved)
+    }
+
+    pub fn abandon(self) -> Result<()> {
+        self.allocated.into_iter().rev().try_for_each(|run| self.space.give_back(self.disk, run))
+    }
+}
+
+/// A file whose entry cannot be read.
+const LOST_FILE: FileEntry =
+    FileEntry { root: Pointer::Lost, height: MAX_HEIGHT, length: span(MAX_HEIGHT), blocks: 0 };

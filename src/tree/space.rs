@@ -1,0 +1,224 @@
+//! Hands out free blocks in long runs, and keeps the reuse rule.
+//!
+//! A freed block is clear in the bitmap at once, for the next commit to record, but it is *held*:
+//! it is handed out again only when that commit is durable and the reads begun before it have ended.
+//! Discards happen under the same lock as allocation, so one never overtakes a later write.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Weak;
+
+use rangemap::RangeSet;
+
+use super::bitmap::{Bitmap, NodeId};
+use super::disk::Disk;
+use crate::format::layout::{FIXED_BLOCKS, GROUP_BLOCKS, capacity};
+use crate::format::root::Root;
+use crate::store::{DISK, Hint};
+use crate::{Error, Result};
+
+/// The run that is worth searching for, and the groups to search before taking any.
+const LONG_RUN: u64 = 16;
+const PATIENCE: u32 = 4;
+/// A shorter discard costs the host more than it returns.
+const MIN_DISCARD: u64 = 4;
+/// The most runs that are remembered for discarding.
+const MAX_UNDISCARDED: usize = 1 << 17;
+
+/// Second copies are allocated far from the first, so that one bad stretch cannot take both.
+#[derive(Clone, Copy)]
+pub(super) enum Lane {
+    First,
+    Copy,
+}
+
+#[derive(Clone, Copy)]
+struct Cursor {
+    next: u64,
+    /// Long runs were not to be had nearby, so the rest of this group is used as it comes.
+    gleaning: bool,
+}
+
+pub(super) struct Space {
+    pub bitmap: Bitmap,
+    cursors: [Cursor; 2],
+    held: RangeSet<u64>,
+    held_blocks: u64,
+    /// Freed since the last commit.
+    freed: Vec<Range<u64>>,
+    /// Freed by durable commits, each with the token of the readers who may still need them.
+    waiting: VecDeque<(Weak<()>, Vec<Range<u64>>)>,
+    /// Free, but still taking room on the host.
+    undiscarded: RangeSet<u64>,
+    /// Blocks that have joined `undiscarded` since it was last emptied.
+    pub discard_debt: u64,
+}
+
+impl Space {
+    pub fn new(root: &Root) -> Space {
+        Space {
+            bitmap: Bitmap::new(root.space, root.blocks),
+            cursors: [0, root.blocks / 2].map(|next| Cursor { next, gleaning: false }),
+            held: RangeSet::new(),
+            held_blocks: 0,
+            freed: Vec::new(),
+            waiting: VecDeque::new(),
+            undiscarded: RangeSet::new(),
+            discard_debt: 0,
+        }
+    }
+
+    /// Blocks that can be allocated now.
+    pub fn free(&self, disk: &Disk) -> u64 {
+        capacity(disk.blocks()).saturating_sub(self.bitmap.used() + self.held_blocks)
+    }
+
+    pub fn held(&self) -> u64 {
+        self.held_blocks
+    }
+
+    /// Takes the next free run, of at least one block and at most `want`.
+    pub fn allocate(&mut self, disk: &Disk, lane: Lane, want: u64) -> Result<Range<u64>> {
+        let groups = disk.blocks().div_ceil(GROUP_BLOCKS);
+        let mut cursor = self.cursors[lane as usize];
+        let mut searched = 0;
+        // The first lap passes over crowded groups. The second takes anything.
+        for step in 0..=2 * groups {
+            let group = cursor.next / GROUP_BLOCKS % groups;
+            let end = disk.blocks().min((group + 1) * GROUP_BLOCKS);
+            let start = group * GROUP_BLOCKS + (cursor.next % GROUP_BLOCKS).max(FIXED_BLOCKS);
+            let desperate = step > groups;
+            if step == 0 || self.is_worth_searching(disk, group, desperate)? {
+                cursor.gleaning |= desperate || searched >= PATIENCE;
+                let least = if cursor.gleaning { 1 } else { want.min(LONG_RUN) };
+                if let Some(run) = self.find(disk, start..end, least..want)? {
+                    self.bitmap.mark(disk, run.clone(), true)?;
+                    self.undiscarded.remove(run.clone());
+                    let gleaning = cursor.gleaning && run.end < end;
+                    self.cursors[lane as usize] = Cursor { next: run.end, gleaning };
+                    return Ok(run);
+                }
+                searched += 1;
+            }
+            cursor = Cursor { next: (group + 1) * GROUP_BLOCKS, gleaning: false };
+        }
+        Err(Error::Refused(libc::ENOSPC))
+    }
+
+    /// Whether a group has half the volume's share of free blocks or, if `desperate`, any.
+    fn is_worth_searching(&mut self, disk: &Disk, group: u64, desperate: bool) -> Result<bool> {
+        let size = capacity((disk.blocks() - group * GROUP_BLOCKS).min(GROUP_BLOCKS));
+        let free = size.saturating_sub(self.bitmap.summary(disk, NodeId::group(group))?.used);
+        let share = self.free(disk) * size / capacity(disk.blocks());
+        Ok(free > 0 && (desperate || free * 2 >= share))
+    }
+
+    /// The first run within `range` that is neither used nor held, from `length.start` to
+    /// `length.end` blocks long.
+    fn find(
+        &mut self,
+        disk: &Disk,
+        mut range: Range<u64>,
+        length: Range<u64>,
+    ) -> Result<Option<Range<u64>>> {
+        while !range.is_empty() {
+            let mut run = self.bitmap.free_run(disk, range.clone(), length.end)?;
+            if run.is_empty() {
+                break;
+            }
+            range.start = run.end;
+            if let Some(held) = self.held.overlapping(&run).next() {
+                (run.end, range.start) = (held.start.max(run.start), held.end);
+            }
+            if run.end - run.start >= length.start {
+                return Ok(Some(run));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Takes back blocks that were allocated and that nothing points to.
+    pub fn give_back(&mut self, disk: &Disk, run: Range<u64>) -> Result<()> {
+        if run.is_empty() {
+            return Ok(());
+        }
+        for cursor in self.cursors.iter_mut().filter(|cursor| cursor.next == run.end) {
+            cursor.next = run.start;
+        }
+        disk.below.hint(DISK, run.clone(), Hint::Freed);
+        self.bitmap.mark(disk, run, false).map(drop)
+    }
+
+    /// Frees runs that each lie in one group: all of them or, on an error, none.
+    pub fn free_all(&mut self, disk: &Disk, runs: &RangeSet<u64>) -> Result<()> {
+        for run in runs.iter() {
+            self.bitmap.load(disk, NodeId::group(run.start / GROUP_BLOCKS))?;
+        }
+        for run in runs.iter() {
+            if self.bitmap.mark(disk, run.clone(), false)? != run.end - run.start {
+                log::error!("blocks {run:?} were in use but marked free; run fsck-stratafs");
+            }
+            self.held.insert(run.clone());
+            self.held_blocks += run.end - run.start;
+            self.freed.push(run.clone());
+        }
+        Ok(())
+    }
+
+    /// Notes that a commit is durable. `readers` lives as long as a read from before it.
+    pub fn committed(&mut self, readers: Weak<()>) {
+        self.waiting.push_back((readers, std::mem::take(&mut self.freed)));
+        self.bitmap.shed();
+    }
+
+    /// Ends the hold on what no read can need any more. Returns whether that is all that
+    /// commits have freed.
+    pub fn release_held(&mut self, disk: &Disk) -> bool {
+        while let Some((_, runs)) =
+            self.waiting.pop_front_if(|(readers, _)| readers.strong_count() == 0)
+        {
+            for run in runs {
+                disk.below.hint(DISK, run.clone(), Hint::Freed);
+                self.held.remove(run.clone());
+                self.held_blocks -= run.end - run.start;
+                self.discard_debt += run.end - run.start;
+                self.undiscarded.insert(run);
+            }
+        }
+        self.waiting.is_empty()
+    }
+
+    /// Whether so many runs wait that they should be discarded for the memory's sake.
+    pub fn must_discard(&self) -> bool {
+        self.undiscarded.len() > MAX_UNDISCARDED
+    }
+
+    /// Gives free runs back to the host, until about `most` blocks are done. Returns whether none
+    /// is left. Short runs wait for their neighbours to be freed.
+    pub fn discard(&mut self, disk: &Disk, most: u64) -> bool {
+        let mut total = 0;
+        let long = self.undiscarded.iter().filter(|run| run.end - run.start >= MIN_DISCARD);
+        let batch: Vec<Range<u64>> = long
+            .cloned()
+            .take_while(|run| {
+                let room = total < most;
+                total += (run.end - run.start).max(LONG_RUN);
+                room
+            })
+            .collect();
+        for run in batch {
+            if let Err(error) = disk.below.discard(DISK, run.clone()) {
+                log::warn!("{error}; the host keeps the space of these free blocks");
+            }
+            self.undiscarded.remove(run);
+        }
+        if total >= most {
+            return false;
+        }
+        if self.undiscarded.len() > MAX_UNDISCARDED / 2 {
+            self.undiscarded.clear();
+        }
+        self.discard_debt = 0;
+        true
+    }
+}

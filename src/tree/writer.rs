@@ -1,0 +1,147 @@
+//! The one who changes a volume: applies batches of changes, and publishes them as commits.
+//!
+//! A publish that fails stays as it is and is tried again before anything else changes, because
+//! its root may have reached the disk.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use parking_lot::MutexGuard;
+
+use super::change::Change;
+use super::rewrite::Rewrite;
+use super::space::Space;
+use super::{Room, Tree};
+use crate::Result;
+use crate::error::refuse_if;
+use crate::format::Addr;
+use crate::format::layout::{ROOTS, both_copies};
+use crate::format::pointer::{MAX_FILE_BLOCKS, MAX_FILES};
+use crate::format::root::Root;
+use crate::store::Block;
+
+pub(super) struct Draft {
+    /// The last commit's root, with the changes made since.
+    pub root: Root,
+    /// Which of [`ROOTS`] holds the last durable root.
+    pub place: usize,
+    pub space: Space,
+    pub changed: bool,
+    /// The bitmap blocks of a commit that is sealed, but not known to be durable.
+    pub unpublished: Option<Vec<(Addr, Block)>>,
+}
+
+/// The right to change a [`Tree`]. Readers never wait for it.
+pub(crate) struct Writer<'a> {
+    pub(super) tree: &'a Tree,
+    pub(super) draft: MutexGuard<'a, Draft>,
+}
+
+impl Writer<'_> {
+    /// Makes changes to files, given in order and each once: all of them or, on an error, none.
+    pub fn apply(&mut self, changes: &[Change]) -> Result<()> {
+        for change in changes {
+            refuse_if(change.file.0 >= MAX_FILES, libc::EINVAL)?;
+            refuse_if(change.length_after(0) > MAX_FILE_BLOCKS, libc::EFBIG)?;
+        }
+        self.rewrite(|rewrite, root| {
+            root.table = rewrite.table(root.table, changes)?;
+            Ok(())
+        })
+    }
+
+    /// Lets `work` build a new root beside the old one, and takes it if all goes well.
+    pub(super) fn rewrite(
+        &mut self,
+        work: impl FnOnce(&mut Rewrite<'_>, &mut Root) -> Result<()>,
+    ) -> Result<()> {
+        refuse_if(!self.tree.writable, libc::EROFS)?;
+        self.publish()?;
+        let Draft { root, space, changed, .. } = &mut *self.draft;
+        space.release_held(&self.tree.disk);
+        let mut new = root.clone();
+        let mut rewrite = Rewrite::new(&self.tree.disk, space, root.commit.next(), root.reserved);
+        match work(&mut rewrite, &mut new).and_then(|()| rewrite.finish()) {
+            Ok(reserved) => new.reserved = reserved,
+            Err(error) => return rewrite.abandon().and(Err(error)),
+        }
+        *changed |= new != *root;
+        self.tree.view.lock().table = new.table;
+        *root = new;
+        Ok(())
+    }
+
+    /// Makes every applied change durable.
+    pub fn commit(&mut self) -> Result<()> {
+        self.publish()?;
+        if self.draft.changed {
+            self.seal()?;
+            self.publish()?;
+        }
+        self.tree.disk.check_usable()
+    }
+
+    fn seal(&mut self) -> Result<()> {
+        let draft = &mut *self.draft;
+        let (bitmap, summary) = draft.space.bitmap.seal(&self.tree.disk)?;
+        draft.root.space = summary;
+        draft.root.commit = draft.root.commit.next();
+        (draft.unpublished, draft.changed) = (Some(bitmap), false);
+        Ok(())
+    }
+
+    fn publish(&mut self) -> Result<()> {
+        let Some(bitmap) = &self.draft.unpublished else { return Ok(()) };
+        let disk = &self.tree.disk;
+        let place = 1 - self.draft.place;
+        let root = self.draft.root.encode();
+
+        disk.write_all(bitmap.clone())?;
+        // A root must never be durable before the blocks that it points to.
+        disk.flush()?;
+        disk.write_all(both_copies(ROOTS[place]).map(|addr| (addr, root.clone())).into())?;
+        disk.flush()?;
+
+        (self.draft.place, self.draft.unpublished) = (place, None);
+        self.published();
+        Ok(())
+    }
+
+    fn published(&mut self) {
+        let mut view = self.tree.view.lock();
+        view.commit = self.draft.root.commit;
+        let earlier_readers = Arc::downgrade(&std::mem::take(&mut view.readers));
+        drop(view);
+        self.draft.space.committed(earlier_readers);
+        self.draft.space.release_held(&self.tree.disk);
+        self.tree.commits.fetch_add(1, Relaxed);
+    }
+
+    /// Waits for the reads that keep committed frees from being reused.
+    pub fn reclaim(&mut self) {
+        while !self.draft.space.release_held(&self.tree.disk) {
+            std::thread::sleep(Duration::from_micros(200));
+        }
+    }
+
+    pub fn room(&self) -> Room {
+        let Draft { root, space, .. } = &*self.draft;
+        Room {
+            free: space.free(&self.tree.disk).saturating_sub(root.reserved),
+            held: space.held(),
+            volume: root.blocks,
+        }
+    }
+
+    /// The free blocks that the host has not been given back, roughly.
+    pub fn discard_debt(&self) -> u64 {
+        if self.draft.space.must_discard() { u64::MAX } else { self.draft.space.discard_debt }
+    }
+
+    /// Gives about `most` free blocks back to the host. Returns whether that was the last of them.
+    pub fn discard(&mut self, most: u64) -> bool {
+        let disk = &self.tree.disk;
+        disk.check_usable().is_err() || self.draft.space.discard(disk, most)
+    }
+}
