@@ -1,0 +1,136 @@
+# shellcheck shell=bash
+# Runs one shell test, and holds what all of them share. Arguments: FILE FUNCTION DIRECTORY.
+#
+# A test runs as root, in a directory that holds only an empty `mnt`, with the programs on its PATH.
+# It fails at the first command that fails. Its mounts and processes end with it.
+set -Eeuo pipefail
+shopt -s inherit_errexit
+
+PROJECT=$(realpath "$(dirname "$0")/..")
+
+fail() {
+    echo "$*" >&2
+    return 1
+}
+
+# equal ACTUAL EXPECTED
+equal() {
+    [[ $1 == "$2" ]] || fail "got '$1', expected '$2'"
+}
+
+# contains TEXT PATTERN, an extended regular expression
+contains() {
+    grep -aEq -- "$2" <<<"$1" || fail "'$1' does not match '$2'"
+}
+
+# exits STATUS COMMAND...
+exits() {
+    local status=0
+    "${@:2}" || status=$?
+    equal "$status" "$1"
+}
+
+# refused PATTERN COMMAND...: it fails with one line of error, which matches.
+refused() {
+    local said status=0
+    said=$("${@:2}" 2>&1 >/dev/null) || status=$?
+    ((status != 0 && status < 100)) || fail "'${*:2}' exited with $status: $said"
+    [[ $said != *$'\n'* ]] || fail "more than one line: $said"
+    contains "$said" "$1"
+}
+
+# eventually COMMAND...
+eventually() {
+    local deadline=$((SECONDS + 30))
+    until "$@"; do
+        ((SECONDS < deadline)) || fail "never true: $*"
+        sleep 0.02
+    done
+}
+
+# Whether stratafs, live or dead, is mounted on the directory of this name.
+is_mounted() {
+    grep -qF " $PWD/${1:-mnt} " <(grep -aF ' - fuse.stratafs ' /proc/self/mountinfo)
+}
+
+not() {
+    ! "$@" || fail "should be false: $*"
+}
+
+# new_mount [OPTION...]: a new image `img` at `mnt`.
+new_mount() {
+    mkfs-stratafs --size 256M img >/dev/null
+    stratafs mount "$@" img mnt
+}
+
+# start_daemon [OPTION...]: `img` at `mnt`, served by the child $DAEMON.
+start_daemon() {
+    [[ -e img ]] || mkfs-stratafs --size 256M img >/dev/null
+    stratafs mount --foreground "$@" img mnt &
+    DAEMON=$!
+    eventually stratafs sync mnt 2>/dev/null
+}
+
+kill_daemon() {
+    kill -KILL "$DAEMON"
+    exits 137 wait "$DAEMON"
+}
+
+# remount [OPTION...]: unmounts `mnt`, checks `img` and mounts it again.
+remount() {
+    stratafs unmount mnt
+    fsck-stratafs img
+    stratafs mount "$@" img mnt
+}
+
+as_nobody() {
+    setpriv --reuid 65534 --regid 65534 --clear-groups "$@"
+}
+
+# own_fuse_device MODE: puts a node with this mode over /dev/fuse, for this test only.
+own_fuse_device() {
+    mkdir nodes
+    mount -t tmpfs nodes nodes
+    mknod -m "$1" nodes/fuse c 10 229
+    mount --bind nodes/fuse /dev/fuse
+}
+
+# Prints the path of a tree of some thousands of real files.
+real_tree() {
+    dirname "$(realpath "$(compgen -G '/usr/lib*/python3*/os.py' | tail -n 1)")"
+}
+
+# Prints all that a copy must keep of a tree, except the bytes.
+describe_tree() {
+    find "$1" \( -type d -printf '%P %y %m %U:%G %T@\n' \) \
+        -o -printf '%P %y %m %U:%G %T@ %s %l\n' | sort
+}
+
+same_tree() {
+    diff <(describe_tree "$1") <(describe_tree "$2")
+    diff -r --no-dereference "$1" "$2"
+}
+
+is_long() {
+    [[ ${STRATAFS_LONG-} == 1 ]]
+}
+
+# Seeds $RANDOM from $SEED, or else anew.
+seed_random() {
+    RANDOM=${SEED:=$RANDOM}
+    echo "SEED=$SEED"
+}
+
+trap 'echo "at ${BASH_SOURCE[0]##*/}:$LINENO ${FUNCNAME[0]-}, called from line ${BASH_LINENO[0]}: $BASH_COMMAND" >&2' ERR
+cd -P "$3"
+
+# This namespace's copies of the machine's own stratafs mounts would keep their daemons alive.
+while read -r inherited; do
+    [[ $PROJECT/ == "$inherited"/* || $PWD/ == "$inherited"/* ]] || umount -cl "$inherited" || true
+done < <(findmnt --list --noheadings --types fuse.stratafs --output TARGET || true)
+
+umask 022
+mkdir mnt
+# shellcheck source=/dev/null
+source "$1"
+"$2"

@@ -1,0 +1,81 @@
+# shellcheck shell=bash
+# `run`, `sync` and `info`.
+
+test_run_exits_as_its_command_did() {
+    exits 7 stratafs run --create 16M img mnt -- sh -c 'echo kept >mnt/file; exit 7'
+    exits 143 stratafs run img mnt -- sh -c 'kill -TERM $$'
+    exits 127 stratafs run img mnt -- no-such-command
+    exits 126 stratafs run img mnt -- mnt/file
+    not is_mounted
+    equal "$(echo input | stratafs run img mnt -- cat mnt/file -)" $'kept\ninput'
+}
+
+test_run_starts_no_command_without_a_mount() {
+    refused absent stratafs run absent mnt -- touch ran
+    not test -e ran
+}
+
+test_run_passes_signals_on_and_stays_mounted_for_the_last_words() {
+    stratafs run --create 16M img mnt -- \
+        sh -c 'trap "echo bye >mnt/file; exit 3" TERM; touch ready; while sleep 0.05; do :; done' &
+    eventually test -e ready
+    kill -TERM $!
+    exits 3 wait $!
+    equal "$(stratafs run img mnt -- cat mnt/file)" bye
+}
+
+test_run_unmounts_whatever_its_command_leaves_behind() {
+    stratafs run --create 16M img mnt -- sh -c 'cd mnt; echo kept >file; sleep 1000 &'
+    not is_mounted
+    stratafs run img mnt -- stratafs unmount mnt
+    equal "$(stratafs run img mnt -- cat mnt/file)" kept
+}
+
+test_info_is_the_same_for_an_image_and_its_mount() {
+    local stable='[.label, .uuid, .format, .created, .size, .files]' mounted
+    mkfs-stratafs --size 64M --label $'my\tdisk' img
+    stratafs mount img mnt
+    touch mnt/{a,b}
+    mounted=$(stratafs info --json mnt | jq -c "$stable")
+    stratafs unmount mnt
+    equal "$(stratafs info --json img | jq -c "$stable")" "$mounted"
+    equal "$(jq -c '[.[0, 2, 4, 5]]' <<<"$mounted")" '["my\tdisk",1,67108864,3]'
+    contains "$(stratafs info img)" '^label +my\\.+disk$'
+}
+
+test_info_ends_quietly_on_a_closed_pipe() {
+    mkfs-stratafs --size 16M img
+    exec 7> >(true)
+    wait $!
+    exits 141 stratafs info img >&7 2>said
+    equal "$(cat said)" ""
+}
+
+test_commands_reach_the_right_daemon_in_any_environment() {
+    for name in one two; do
+        mkfs-stratafs --size 16M --label "$name" "$name.img"
+        TMPDIR=/nowhere XDG_RUNTIME_DIR=/nowhere stratafs mount --create 16M "$name.img" "$name"
+    done
+    ln -s two link
+    equal "$(stratafs info --json one | jq -r .label)" one
+    equal "$(env -i "$(command -v stratafs)" info --json link | jq -r .label)" two
+}
+
+test_commands_leave_other_filesystems_alone() {
+    mount -t tmpfs other mnt
+    refused 'mnt: not a stratafs mount point' stratafs unmount mnt
+    refused 'mnt: not a stratafs mount point' stratafs sync mnt
+    refused 'absent: No such file' stratafs unmount absent
+    mountpoint -q mnt
+}
+
+test_try_script_builds_creates_and_mounts() {
+    # Building is left to a stand-in, which names the programs under test as its result.
+    mkdir fake
+    printf '#!/bin/sh\necho '\''{"executable":"%s"}'\''\n' "$(command -v stratafs)" >fake/cargo
+    chmod +x fake/cargo
+    PATH=$PWD/fake:$PATH "$PROJECT/try" img mnt
+    echo hello >mnt/file
+    remount
+    equal "$(cat mnt/file)" hello
+}
