@@ -8,6 +8,8 @@ pub mod cli;
 
 mod cache;
 
+pub mod check;
+
 mod device;
 
 mod error;

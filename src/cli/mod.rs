@@ -2,6 +2,7 @@
 //!
 //! Results go to standard output. An error is one line on standard error.
 
+pub mod fsck;
 mod logger;
 
 use std::io::Write;

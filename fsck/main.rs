@@ -1,0 +1,5 @@
+//! `fsck-stratafs`: checks a volume.
+
+fn main() -> std::process::ExitCode {
+    stratafs::cli::fsck::main()
+}

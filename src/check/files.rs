@@ -1,0 +1,107 @@
+//! Goes through the file table, and checks each file against its inode.
+
+use super::directory;
+use super::finding::{Field, Problem, Subject, cause};
+use super::inodes::Inodes;
+use super::scan::{File, Gaps, Leaf, Scan};
+use crate::format::inode::{ATTRIBUTES, Inode, Kind};
+use crate::format::pointer::{ENTRIES_PER_BLOCK, FileEntry, MAX_FILES};
+use crate::format::root::Root;
+use crate::store::Ino;
+
+/// Returns what was learnt about the inodes.
+pub(super) fn check(scan: &mut Scan<'_>, root: &Root) -> Inodes {
+    let table = File { subject: Subject::FileTable, entry: root.table, latest: root.commit };
+    let mut inodes = Inodes::unknown();
+    let mut has_first_block = false;
+    let gaps = scan.structure(&table, &mut |scan, leaf| {
+        has_first_block |= leaf.index == 0;
+        table_block(scan, &mut inodes, &leaf);
+    });
+    scan.incomplete |= !gaps.is_empty();
+    if !has_first_block && !gaps.contains(&0) {
+        Inodes::load(scan, &empty_file(ATTRIBUTES, root));
+    }
+    files_without_entry(scan, &mut inodes, root, &gaps);
+    inodes
+}
+
+fn empty_file(ino: Ino, root: &Root) -> File {
+    File { subject: ino.into(), entry: FileEntry::default(), latest: root.commit }
+}
+
+fn table_block(scan: &mut Scan<'_>, inodes: &mut Inodes, Leaf { index, stored, block }: &Leaf) {
+    if index * ENTRIES_PER_BLOCK >= MAX_FILES {
+        let problem = Problem::StrayBlocks { blocks: *index..index + 1 };
+        return scan.findings.add(Subject::FileTable, problem);
+    }
+    for slot in 0..ENTRIES_PER_BLOCK {
+        let ino = Ino(index * ENTRIES_PER_BLOCK + slot);
+        let file = |entry| File { subject: ino.into(), entry, latest: stored.birth };
+        match FileEntry::at(block, slot) {
+            Ok(entry) if ino == ATTRIBUTES => *inodes = Inodes::load(scan, &file(entry)),
+            Ok(entry) => contents(scan, inodes, ino, &file(entry)),
+            Err(error) => {
+                scan.findings.add(ino, Problem::BadFileEntry { cause: cause(&error) });
+                scan.incomplete = true;
+            }
+        }
+        if let Some(seen) = inodes.get_mut(ino) {
+            seen.scanned = true;
+        }
+    }
+}
+
+/// Checks the inodes whose entries lie in a hole of the file table, or in a damaged part of it.
+fn files_without_entry(scan: &mut Scan<'_>, inodes: &mut Inodes, root: &Root, gaps: &Gaps) {
+    let mut at = ATTRIBUTES;
+    while let Some((ino, seen)) = inodes.after(at) {
+        at = ino;
+        if gaps.contains(&(ino.0 / ENTRIES_PER_BLOCK)) {
+            scan.findings.add(ino, Problem::BadFileEntry { cause: "it cannot be read".into() });
+        } else if !seen.scanned {
+            contents(scan, inodes, ino, &empty_file(ino, root));
+        }
+    }
+}
+
+fn contents(scan: &mut Scan<'_>, inodes: &mut Inodes, ino: Ino, file: &File) {
+    let Some(inode) = inodes.record(scan.disk, ino, &mut scan.findings) else {
+        if file.entry != FileEntry::default() {
+            if inodes.is_free(ino) {
+                scan.findings.add(ino, Problem::StrayFile);
+            }
+            scan.data(file, None);
+        }
+        return;
+    };
+    scan.findings.compare(ino, Field::InodeBlocks, inode.blocks, file.entry.blocks);
+    match inode.kind {
+        Kind::File | Kind::Xattrs => scan.data(file, Some(inode.size)),
+        Kind::Directory => directory::check(scan, inodes, ino, &inode, file),
+        Kind::Symlink => symlink(scan, &inode, file),
+        Kind::Fifo | Kind::CharDevice | Kind::BlockDevice | Kind::Socket => {
+            scan.structure(file, &mut |scan, Leaf { index, .. }| {
+                scan.findings.add(ino, Problem::StrayBlocks { blocks: index..index + 1 });
+            });
+        }
+    }
+}
+
+fn symlink(scan: &mut Scan<'_>, inode: &Inode, file: &File) {
+    let size = inode.size as usize;
+    let is_target = |bytes: &[u8]| bytes.len() == size && !bytes.contains(&0);
+    let mut has_target = is_target(&inode.inline_data);
+    let gaps = scan.structure(file, &mut |scan, Leaf { index, block, .. }| {
+        let (target, tail) = block.split_at(size);
+        if index > 0 {
+            scan.findings.add(file.subject, Problem::StrayBlocks { blocks: index..index + 1 });
+        } else if tail.iter().any(|&byte| byte != 0) {
+            scan.findings.add(file.subject, Problem::DirtyTail { index });
+        }
+        has_target |= index == 0 && is_target(target);
+    });
+    if !has_target && gaps.is_empty() {
+        scan.findings.add(file.subject, Problem::BadSymlink);
+    }
+}

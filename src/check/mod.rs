@@ -1,0 +1,94 @@
+//! The checker: reads a whole volume, writes nothing, and reports what breaks `docs/format.md`.
+//!
+//! 1. `files` goes through the file table, and `scan` follows each file's pointers. The attribute
+//!    table comes first, so every later file is checked against its inode as it is read.
+//! 2. `links` compares each inode with the names that were found for it.
+//! 3. `space` compares the bitmap with the blocks that were reached.
+//! 4. `paths` names the files that have findings.
+//!
+//! A block is claimed before it is followed, and can be claimed once. So the work is bounded by
+//! what the image holds, whatever its counts and pointers say. What cannot be read is reported
+//! once, and the counts that depend on it are not compared.
+
+mod claims;
+mod directory;
+mod files;
+mod finding;
+mod inodes;
+mod links;
+mod paths;
+mod report;
+mod scan;
+mod space;
+
+use self::finding::{Problem, Subject};
+pub use self::report::Report;
+use self::scan::Scan;
+use crate::format::pointer::FileEntry;
+use crate::store::Store;
+use crate::text::escape;
+use crate::tree::anchor::Anchor;
+use crate::tree::disk::Disk;
+use crate::{Error, Result};
+
+/// How much to check.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct CheckOptions {
+    /// Check the structure only, and leave the data of regular files unread.
+    pub quick: bool,
+}
+
+/// How far a check has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// The blocks reached so far.
+    pub done: u64,
+    /// The blocks that the volume says are in use.
+    pub total: u64,
+}
+
+/// Checks the volume on `device`, which nothing may write meanwhile.
+///
+/// Damage is in the report. An error means that there is no volume that this build can check.
+pub fn check(
+    device: Store,
+    options: &CheckOptions,
+    mut progress: impl FnMut(Progress),
+) -> Result<Report> {
+    let Anchor { header, root, salvage, bad_copies, .. } = Anchor::load(&device)?;
+    // Blocks that only an unknown feature reaches would look leaked.
+    if header.features.safe_to_read != 0 || root.snapshots != FileEntry::default() {
+        return Err(Error::Unusable(
+            "uses features that this program cannot check; upgrade stratafs".into(),
+        ));
+    }
+    let disk = Disk::new(device, root.blocks);
+    let mut scan = Scan::new(&disk, &root, options.quick, &mut progress);
+    for (addr, error) in &bad_copies {
+        scan.findings.add(Subject::Volume, Problem::bad_copy(*addr, error));
+    }
+    if salvage {
+        scan.findings.add(Subject::Volume, Problem::Salvaged { commit: root.commit.0 });
+    }
+
+    let mut inodes = files::check(&mut scan, &root);
+    let (claims, mut findings) = scan.finish();
+    links::check(&disk, &mut inodes, &mut findings);
+    space::check(&disk, &root, &claims, &mut findings);
+    paths::fill(&disk, &root.table, &inodes, &mut findings.listed);
+
+    Ok(Report {
+        clean: findings.listed.is_empty(),
+        quick: options.quick,
+        label: escape(&header.label),
+        uuid: header.uuid.to_string(),
+        commit: root.commit.0,
+        inodes: inodes.used,
+        blocks: root.blocks,
+        used_blocks: claims.count(),
+        findings: findings.listed,
+        unlisted_findings: findings.unlisted,
+    })
+}

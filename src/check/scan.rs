@@ -1,0 +1,276 @@
+//! Follows the pointers of one file at a time: claims each block, and verifies each copy.
+//!
+//! Blocks of structure are read at once and handed to the caller. File data waits in a queue that
+//! many files share, and is read in disk order, so that small files also make long runs.
+
+use std::ops::Range;
+
+use rangemap::RangeSet;
+
+use super::Progress;
+use super::claims::Claims;
+use super::finding::{Field, Findings, Problem, Subject, cause};
+use crate::format::pointer::{FileEntry, MAX_HEIGHT, Pointer, Stored, is_vital};
+use crate::format::root::Root;
+use crate::format::{Addr, Commit};
+use crate::store::{BLOCK_SIZE, Block, DISK, Ino};
+use crate::tree::disk::Disk;
+use crate::tree::walk::{Place, walk_file};
+use crate::{Error, Result};
+
+const QUEUE_BLOCKS: usize = 8192;
+const RUN_BLOCKS: usize = 256;
+const BLOCKS_PER_PROGRESS: u64 = 1024;
+
+/// A file to follow.
+#[derive(Clone, Copy)]
+pub(super) struct File {
+    pub subject: Subject,
+    pub entry: FileEntry,
+    /// The birth of the block that holds `entry`. Nothing under it can be younger.
+    pub latest: Commit,
+}
+
+impl File {
+    fn is_doubled(&self) -> bool {
+        !matches!(self.subject, Subject::File(ino) if !is_vital(Ino(ino)))
+    }
+}
+
+/// A block of structure that has passed its checksum.
+pub(super) struct Leaf {
+    pub index: u64,
+    pub stored: Stored,
+    pub block: Block,
+}
+
+/// The blocks of a file about which nothing is known, because of damage that has been reported.
+pub(super) type Gaps = RangeSet<u64>;
+
+struct Queued {
+    subject: Subject,
+    index: u64,
+    stored: Stored,
+    /// The bytes of the block that lie within the file's size.
+    filled: usize,
+}
+
+pub(super) struct Scan<'a> {
+    pub disk: &'a Disk,
+    pub findings: Findings,
+    root: &'a Root,
+    quick: bool,
+    progress: &'a mut dyn FnMut(Progress),
+    claims: Claims,
+    queue: Vec<Queued>,
+    reserved: u64,
+    /// Some pointers could not be seen, so the volume's counts cannot be worked out.
+    pub incomplete: bool,
+}
+
+impl<'a> Scan<'a> {
+    pub fn new(
+        disk: &'a Disk,
+        root: &'a Root,
+        quick: bool,
+        progress: &'a mut dyn FnMut(Progress),
+    ) -> Self {
+        let mut claims = Claims::default();
+        for addr in root.log.clone() {
+            claims.claim(Addr(addr));
+        }
+        let (findings, queue) = (Findings::default(), Vec::new());
+        Scan {
+            disk,
+            findings,
+            root,
+            quick,
+            progress,
+            claims,
+            queue,
+            reserved: 0,
+            incomplete: false,
+        }
+    }
+
+    /// Checks a file of data. `size` is in bytes, and `None` if its inode is not known.
+    pub fn data(&mut self, file: &File, size: Option<u64>) {
+        self.pointers(file, |scan, index, stored, _| {
+            let Some(stored) = stored else { return true };
+            let left = size.unwrap_or(u64::MAX).saturating_sub(index * BLOCK_SIZE as u64);
+            if left == 0 {
+                scan.findings.add(file.subject, Problem::StrayBlocks { blocks: index..index + 1 });
+            } else if !scan.quick {
+                let filled = left.min(BLOCK_SIZE as u64) as usize;
+                scan.queue.push(Queued { subject: file.subject, index, stored, filled });
+                if scan.queue.len() == QUEUE_BLOCKS {
+                    scan.read_queue();
+                }
+            }
+            true
+        });
+    }
+
+    /// Checks a file of structure, and shows `visit` each of its blocks, in order.
+    pub fn structure(&mut self, file: &File, visit: &mut dyn FnMut(&mut Self, Leaf)) -> Gaps {
+        self.pointers(file, |scan, index, stored, first_use| {
+            let Some(stored) = stored else {
+                scan.findings.add(file.subject, Problem::StrayBlocks { blocks: index..index + 1 });
+                return true;
+            };
+            first_use
+                && read_copies(scan.disk, &stored, file.subject, &mut scan.findings)
+                    .map_err(|error| scan.unreadable(file.subject, index..index + 1, &error))
+                    .map(|block| visit(scan, Leaf { index, stored, block }))
+                    .is_ok()
+        })
+    }
+
+    /// Checks every pointer of a file. `leaf` gets each block's index, its place unless it is
+    /// reserved, and whether this is its first use. It answers whether the block is known.
+    fn pointers(
+        &mut self,
+        file: &File,
+        mut leaf: impl FnMut(&mut Self, u64, Option<Stored>, bool) -> bool,
+    ) -> Gaps {
+        let File { subject, entry, .. } = *file;
+        let (mut gaps, mut blocks, mut end, mut counted) = (Gaps::new(), 0, 0, true);
+        // For each level, the birth of the pointer block that is being read above it.
+        let mut latest = [file.latest; MAX_HEIGHT as usize + 1];
+        let disk = self.disk;
+        let walked = walk_file(disk, &entry, &mut |place, pointer| {
+            let level = usize::from(place.level);
+            end = end.max(place.first + 1);
+            let stored = match pointer.and_then(|pointer| target(disk, pointer)) {
+                Ok(stored) => stored,
+                Err(error) => {
+                    let last = place.blocks().end.min(entry.length.max(place.first + 1));
+                    self.unreadable(subject, place.first..last, &error);
+                    gaps.insert(place.blocks());
+                    counted = false;
+                    return Ok(false);
+                }
+            };
+            let first_use = stored.is_none_or(|it| self.claim(file, place, &it, latest[level]));
+            let known = if let (1.., Some(stored)) = (level, stored) {
+                latest[level - 1] = stored.birth;
+                if first_use && stored.copy.is_some() {
+                    // If neither copy is good, the walk says so next.
+                    let _ = read_copies(disk, &stored, subject, &mut self.findings);
+                }
+                counted &= first_use;
+                first_use
+            } else {
+                blocks += 1;
+                self.reserved += u64::from(stored.is_none());
+                leaf(self, place.first, stored, first_use)
+            };
+            if !known {
+                gaps.insert(place.blocks());
+            }
+            Ok(known)
+        });
+        debug_assert!(walked.is_ok(), "only the visitor can end a walk");
+        self.findings.compare(subject, Field::EntryLength, entry.length, entry.length.max(end));
+        if counted {
+            self.findings.compare(subject, Field::EntryBlocks, entry.blocks, blocks);
+        }
+        self.incomplete |= !counted;
+        gaps
+    }
+
+    /// Checks a pointer's own fields, and returns whether nothing else has led to its block.
+    fn claim(&mut self, file: &File, place: Place, stored: &Stored, latest: Commit) -> bool {
+        let (level, index, block) = (place.level, place.first, stored.addr.0);
+        let (birth, latest) = (stored.birth.0, latest.0);
+        if !(1..=latest).contains(&birth) {
+            let problem = Problem::WrongBirth { level, index, block, birth, latest };
+            self.findings.add(file.subject, problem);
+        }
+        if stored.copy.is_some() != file.is_doubled() {
+            let wanted = 1 + u8::from(file.is_doubled());
+            self.findings.add(file.subject, Problem::WrongCopies { level, index, block, wanted });
+        }
+        let mut first_use = true;
+        for addr in stored.addrs() {
+            if !self.claims.claim(addr) {
+                self.findings.add(file.subject, Problem::UsedTwice { level, index, block: addr.0 });
+                first_use &= addr != stored.addr;
+            } else if self.claims.count().is_multiple_of(BLOCKS_PER_PROGRESS) {
+                self.show_progress();
+            }
+        }
+        first_use
+    }
+
+    fn show_progress(&mut self) {
+        let total = self.root.space.used;
+        (self.progress)(Progress { done: self.claims.count().min(total), total });
+    }
+
+    fn unreadable(&mut self, subject: Subject, blocks: Range<u64>, error: &Error) {
+        self.findings.add(subject, Problem::Unreadable { blocks, cause: cause(error) });
+    }
+
+    fn read_queue(&mut self) {
+        let mut queue = std::mem::take(&mut self.queue);
+        queue.sort_by_key(|queued| queued.stored.addr);
+        let runs = queue.chunk_by(|a, b| a.stored.addr.0 + 1 == b.stored.addr.0);
+        for run in runs.flat_map(|run| run.chunks(RUN_BLOCKS)) {
+            let start = run[0].stored.addr.0;
+            let together = self.disk.below.read(DISK, start..start + run.len() as u64);
+            let mut together = together.unwrap_or_default().into_iter();
+            for &Queued { subject, index, stored, filled } in run {
+                // Whatever the one call did not deliver is read alone, for its copy or its error.
+                let block = match together.next() {
+                    Some(block) if block.checksum() == stored.checksum && stored.copy.is_none() => {
+                        Ok(block)
+                    }
+                    _ => read_copies(self.disk, &stored, subject, &mut self.findings),
+                };
+                match block {
+                    Ok(block) if block[filled..] == Block::zeros()[filled..] => {}
+                    Ok(_) => self.findings.add(subject, Problem::DirtyTail { index }),
+                    Err(error) => self.unreadable(subject, index..index + 1, &error),
+                }
+            }
+        }
+    }
+
+    /// Reads the data that still waits. Returns the blocks that were reached, and the findings.
+    pub fn finish(mut self) -> (Claims, Findings) {
+        self.read_queue();
+        self.show_progress();
+        if !self.incomplete {
+            let stored = self.root.reserved;
+            self.findings.compare(Subject::Volume, Field::Reserved, stored, self.reserved);
+        }
+        (self.claims, self.findings)
+    }
+}
+
+/// Where a pointer that is not a hole leads. A reserved one gives `None`.
+fn target(disk: &Disk, pointer: Pointer) -> Result<Option<Stored>> {
+    match pointer {
+        Pointer::Stored(stored) => disk.check_bounds(&stored).map(|()| Some(stored)),
+        other => disk.read(&other).map(|_| None),
+    }
+}
+
+/// Reads every copy of a block. A bad copy beside a good one is reported here.
+pub(super) fn read_copies(
+    disk: &Disk,
+    stored: &Stored,
+    subject: Subject,
+    findings: &mut Findings,
+) -> Result<Block> {
+    let first = disk.read_copy(stored.addr, stored.checksum);
+    let Some(copy) = stored.copy else { return first };
+    let (block, bad, error) = match (first, disk.read_copy(copy, stored.checksum)) {
+        (Ok(block), Err(error)) => (block, copy, error),
+        (Err(error), Ok(block)) => (block, stored.addr, error),
+        (first, _) => return first,
+    };
+    findings.add(subject, Problem::bad_copy(bad, &error));
+    Ok(block)
+}
