@@ -20,6 +20,8 @@ mod paths;
 mod report;
 mod scan;
 mod space;
+#[cfg(test)]
+mod tests;
 
 use self::finding::{Problem, Subject};
 pub use self::report::Report;
