@@ -16,14 +16,23 @@ mod error;
 
 mod format;
 
+mod fs;
+
 #[cfg(test)]
 mod instruments;
+
+mod pages;
 
 mod passthrough;
 
 mod ram;
 
+mod stack;
+
 mod store;
+
+#[cfg(test)]
+mod testing;
 
 mod text;
 

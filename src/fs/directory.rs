@@ -1,0 +1,129 @@
+//! The index of a directory: extendible hashing over a sparse file.
+//!
+//! A name's bucket is the deepest one that exists on the path that its hash spells. A full bucket
+//! splits in two, and a directory gives up all its blocks with its last entry. These steps change
+//! the directory's record in memory, and the caller stores it.
+
+use super::table::Node;
+use super::{Kind, Op};
+use crate::error::{ensure, refuse_if};
+use crate::format::bucket::{self, Bucket, Entry, MAX_DEPTH, MAX_NAME};
+use crate::pages::Fill;
+use crate::store::Ino;
+use crate::tree::walk::WHOLE_FILE;
+use crate::{Error, Result};
+
+/// An entry that was found.
+#[derive(Clone, Copy)]
+pub(super) struct Found {
+    position: u64,
+    pub ino: Ino,
+    pub kind: Kind,
+}
+
+impl Op<'_, '_> {
+    pub fn load_directory(&mut self, ino: Ino) -> Result<Node> {
+        let dir = self.load(ino)?;
+        refuse_if(dir.kind != Kind::Directory, libc::ENOTDIR).map(|()| dir)
+    }
+
+    /// The bucket that covers `position`, in a directory that has entries.
+    pub fn bucket_at(&mut self, dir: &Node, position: u64) -> Result<Bucket> {
+        let mut index = bucket::block_of(position, dir.extra as u8);
+        loop {
+            if let Some(bucket) = Bucket::decode(index, self.txn.page(dir.ino, index)?)? {
+                let fits = bucket.positions().contains(&position)
+                    && u32::from(bucket.depth()) <= dir.extra;
+                return ensure(fits, "a block of the directory is missing").map(|()| bucket);
+            }
+            ensure(index > 0, "the first block of the directory is missing")?;
+            index -= 1 << index.ilog2();
+        }
+    }
+
+    pub fn find(&mut self, dir: &Node, name: &[u8]) -> Result<Option<Found>> {
+        refuse_if(name.len() > MAX_NAME, libc::ENAMETOOLONG)?;
+        if dir.size == 0 {
+            return Ok(None);
+        }
+        let positions = bucket::positions_of(self.hash_key, name);
+        for entry in self.bucket_at(dir, positions.start)?.entries(positions) {
+            let Entry { position, ino, kind, name: candidate } = entry?;
+            if candidate == name {
+                return Ok(Some(Found { position, ino, kind }));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Adds an entry for `child`.
+    pub fn insert(&mut self, dir: &mut Node, name: &[u8], child: &Node) -> Result<()> {
+        refuse_if(name.len() > MAX_NAME, libc::ENAMETOOLONG)?;
+        refuse_if(matches!(name, b"." | b".."), libc::EEXIST)?;
+        refuse_if(!bucket::is_valid_name(name), libc::EINVAL)?;
+        refuse_if(dir.links == 0, libc::ENOENT)?;
+        let positions = bucket::positions_of(self.hash_key, name);
+        let (mut bucket, mut fill) = match dir.size {
+            0 => (Bucket::empty(0, 0), Fill::Hole),
+            _ => (self.bucket_at(dir, positions.start)?, Fill::Data),
+        };
+        let mut position = positions.start;
+        for other in bucket.entries(positions.clone()) {
+            let other = other?;
+            refuse_if(other.name == name, libc::EEXIST)?;
+            position += u64::from(other.position == position);
+        }
+        refuse_if(position == positions.end, libc::ENOSPC)?;
+
+        let entry = Entry { position, ino: child.ino, kind: child.kind, name };
+        while !bucket.insert(&entry) {
+            refuse_if(bucket.depth() == MAX_DEPTH, libc::ENOSPC)?;
+            let mut other = (bucket.split(), Fill::Hole);
+            dir.extra = dir.extra.max(bucket.depth().into());
+            if other.0.positions().contains(&position) {
+                ((bucket, fill), other) = (other, (bucket, fill));
+            }
+            self.store_bucket(dir, other.0, other.1);
+        }
+        self.store_bucket(dir, bucket, fill);
+        dir.size += 1;
+        Ok(())
+    }
+
+    pub fn remove(&mut self, dir: &mut Node, found: Found) -> Result<()> {
+        dir.size = dir
+            .size
+            .checked_sub(1)
+            .ok_or_else(|| Error::damaged("a directory miscounts its entries"))?;
+        if dir.size == 0 {
+            (dir.blocks, dir.extra) = (0, 0);
+            self.txn.punch(dir.ino, WHOLE_FILE);
+        } else {
+            let mut bucket = self.bucket_at(dir, found.position)?;
+            bucket.remove(found.position);
+            self.store_bucket(dir, bucket, Fill::Data);
+        }
+        Ok(())
+    }
+
+    /// Points an entry at another inode. The entry keeps its position.
+    pub fn repoint(
+        &mut self,
+        dir: &mut Node,
+        name: &[u8],
+        found: Found,
+        child: &Node,
+    ) -> Result<()> {
+        let Found { position, .. } = found;
+        let mut bucket = self.bucket_at(dir, position)?;
+        bucket.remove(position);
+        bucket.insert(&Entry { position, ino: child.ino, kind: child.kind, name });
+        self.store_bucket(dir, bucket, Fill::Data);
+        Ok(())
+    }
+
+    fn store_bucket(&mut self, dir: &mut Node, bucket: Bucket, fill: Fill) {
+        dir.blocks += u64::from(fill == Fill::Hole);
+        self.txn.put(dir.ino, bucket.index, bucket.into_block(), fill);
+    }
+}

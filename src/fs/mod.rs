@@ -1,0 +1,195 @@
+//! POSIX over `pages`: attributes, directories, links and orphans.
+//!
+//! An inode's number is the number of its file in `tree`. Each operation is one transaction of
+//! `pages`, so it happens whole or not at all, and this layer needs no lock for what is on disk.
+//! Permissions are the caller's to check: under a mount, the kernel does.
+
+mod attr;
+mod data;
+mod directory;
+mod names;
+mod orphans;
+mod path;
+mod rename;
+mod table;
+#[cfg(test)]
+pub(crate) mod tests;
+
+use std::sync::atomic::AtomicU64;
+use std::time::SystemTime;
+
+use uuid::Uuid;
+
+pub use self::attr::{Atime, Attr, SetAttr};
+pub use self::names::{DirEntry, NewInode};
+use self::orphans::Holds;
+pub use self::rename::Rename;
+use self::table::Node;
+use crate::Result;
+use crate::format::inode::{FIRST_INO, Inode, ORPHANS, RECORDS_PER_BLOCK, TableHead, Time};
+pub use crate::format::inode::{Kind, ROOT};
+use crate::pages::{Mark, Need, Pages, Txn};
+use crate::store::{BLOCK_SIZE, Ino, Stats};
+
+/// An open filesystem. Dropping it without [`Fs::close`] leaves the image as a crash would.
+pub struct Fs {
+    pages: Pages,
+    hash_key: [u8; 16],
+    atime: Atime,
+    holds: Holds,
+    /// The inode that the log last named as damaged.
+    last_reported: AtomicU64,
+}
+
+/// One operation: a transaction, and what all its steps share.
+struct Op<'a, 't> {
+    txn: &'a mut Txn<'t>,
+    hash_key: &'a [u8; 16],
+    now: Time,
+}
+
+/// What `statfs` reports. Blocks are 4 KiB.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Usage {
+    /// Blocks that files and metadata can take.
+    pub blocks: u64,
+    /// Blocks that they can still take.
+    pub free_blocks: u64,
+    /// The inodes in use, and `free_files`.
+    pub files: u64,
+    /// About how many empty files would still fit.
+    pub free_files: u64,
+}
+
+/// What a volume is.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Info {
+    /// As given to mkfs.
+    pub label: Vec<u8>,
+    /// The volume's identity.
+    pub uuid: Uuid,
+    /// The version of the format.
+    pub format: u32,
+    /// When the volume was made.
+    pub created: SystemTime,
+    /// The number of the last commit.
+    pub commit: u64,
+    /// In bytes.
+    pub size: u64,
+    /// Space and files.
+    pub usage: Usage,
+}
+
+impl Fs {
+    /// Puts an empty root directory on a new volume.
+    pub(crate) fn format(pages: &Pages, hash_key: [u8; 16], root: Inode) -> Result<()> {
+        pages.transact(Need::Growth, |txn| {
+            let mut op = Op { txn, hash_key: &hash_key, now: root.btime };
+            let orphans = Inode::new(Kind::Directory, 0, ROOT, op.now);
+            op.store_head(&TableHead {
+                hash_key,
+                end: FIRST_INO,
+                used: 0,
+                cursor: FIRST_INO,
+                generation: 1,
+            })?;
+            op.store(&Node { ino: ROOT, inode: root.clone() }, Mark::Structure)?;
+            op.store(&Node { ino: ORPHANS, inode: orphans }, Mark::Structure)
+        })?;
+        pages.finish_format()
+    }
+
+    pub(crate) fn open(pages: Pages, atime: Atime) -> Result<Fs> {
+        let hash_key = pages.read(table::head)?.hash_key;
+        let fs = Fs { pages, hash_key, atime, holds: Holds::default(), last_reported: 0.into() };
+        fs.read_op(ROOT, |op| op.load_directory(ROOT))?;
+        fs.free_all_orphans();
+        Ok(fs)
+    }
+
+    /// Runs an operation. If it meets damage, the log names the file `about`.
+    fn run<T>(
+        &self,
+        about: Ino,
+        need: Need,
+        work: impl FnMut(&mut Op<'_, '_>) -> Result<T>,
+    ) -> Result<T> {
+        self.run_quietly(need, work).inspect_err(|error| self.report(about, error))
+    }
+
+    fn run_quietly<T>(
+        &self,
+        need: Need,
+        mut work: impl FnMut(&mut Op<'_, '_>) -> Result<T>,
+    ) -> Result<T> {
+        let now = SystemTime::now().into();
+        self.pages.transact(need, |txn| work(&mut Op { txn, hash_key: &self.hash_key, now }))
+    }
+
+    /// Runs an operation that changes nothing, or at most an access time.
+    fn read_op<T>(&self, about: Ino, work: impl FnMut(&mut Op<'_, '_>) -> Result<T>) -> Result<T> {
+        self.run(about, Need::Optional, work)
+    }
+
+    /// Runs an operation that changes something.
+    fn change<T>(
+        &self,
+        about: Ino,
+        need: Need,
+        mut work: impl FnMut(&mut Op<'_, '_>) -> Result<T>,
+    ) -> Result<T> {
+        self.minding_orphans(|| self.run(about, need, &mut work))
+    }
+
+    /// Makes a file's data and attributes durable. With `data_only`, its times may be left out.
+    pub fn fsync(&self, _ino: Ino, _data_only: bool) -> Result<()> {
+        self.commit()
+    }
+
+    /// Makes durable every operation that has returned.
+    pub fn commit(&self) -> Result<()> {
+        self.pages.commit()
+    }
+
+    /// Frees the orphans, makes everything durable and releases the image.
+    pub fn close(&self) -> Result<()> {
+        self.free_all_orphans();
+        self.pages.close()
+    }
+
+    /// Whether the volume was opened read-only, or had to be.
+    pub fn is_read_only(&self) -> bool {
+        !self.pages.is_writable()
+    }
+
+    /// The space and the files there are, counting changes that are only in memory.
+    pub fn usage(&self) -> Result<Usage> {
+        self.holds.await_orphans(orphans::STATFS_PATIENCE);
+        let capacity = self.pages.capacity();
+        // The attribute table is stored twice.
+        let free_files = capacity.available * RECORDS_PER_BLOCK / 2;
+        let files = self.pages.read(table::head)?.used + 1 + free_files;
+        Ok(Usage { blocks: capacity.usable, free_blocks: capacity.available, files, free_files })
+    }
+
+    /// What the volume is.
+    pub fn info(&self) -> Result<Info> {
+        let header = self.pages.header();
+        Ok(Info {
+            label: header.label.clone(),
+            uuid: header.uuid,
+            format: header.version,
+            created: Time { seconds: header.created, nanos: 0 }.into(),
+            commit: self.pages.last_commit().0,
+            size: self.pages.capacity().volume * BLOCK_SIZE as u64,
+            usage: self.usage()?,
+        })
+    }
+
+    /// Every layer's counters.
+    pub fn stats(&self) -> Stats {
+        self.pages.stats()
+    }
+}

@@ -1,0 +1,253 @@
+//! Looking names up, listing them, making them and removing them.
+
+use super::directory::Found;
+use super::table::Node;
+use super::{Atime, Attr, Fs, Kind, Op};
+use crate::error::{ensure, refuse_if};
+use crate::format::bucket::END_POSITION;
+use crate::format::inode::{Inode, MAX_SYMLINK};
+use crate::pages::{Mark, Need};
+use crate::store::Ino;
+use crate::{Error, Result};
+
+const SETGID: u16 = libc::S_ISGID as u16;
+/// The `readdir` offsets that `.` and `..` take, before the first position.
+const DOTS: u64 = 2;
+
+/// An inode to make.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct NewInode<'a> {
+    /// What it is.
+    pub kind: Kind,
+    /// The low twelve bits of the mode.
+    pub permissions: u16,
+    /// Permissions to take away.
+    pub umask: u16,
+    /// The owner.
+    pub uid: u32,
+    /// The group, unless the directory hands down its own.
+    pub gid: u32,
+    /// A device's number.
+    pub rdev: u32,
+    /// A symbolic link's target.
+    pub target: &'a [u8],
+}
+
+impl NewInode<'_> {
+    /// An inode that belongs to root.
+    pub fn new(kind: Kind, permissions: u16) -> Self {
+        NewInode { kind, permissions, umask: 0, uid: 0, gid: 0, rdev: 0, target: &[] }
+    }
+}
+
+/// One entry of a listing.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct DirEntry<'a> {
+    /// The offset from which a listing goes on after this entry, whatever changes meanwhile.
+    pub next: u64,
+    /// The inode.
+    pub ino: Ino,
+    /// What it is.
+    pub kind: Kind,
+    /// Its name here.
+    pub name: &'a [u8],
+}
+
+impl Op<'_, '_> {
+    /// The entry called `name`, and its inode.
+    pub fn child(&mut self, dir: &Node, name: &[u8]) -> Result<Option<(Found, Node)>> {
+        let Some(found) = self.find(dir, name)? else { return Ok(None) };
+        let node = self.load_linked(found.ino, found.kind)?;
+        ensure(node.links > 0, "an entry names an inode that has no links")?;
+        let is_home =
+            node.kind != Kind::Directory || (node.parent == dir.ino && node.ino != dir.ino);
+        ensure(is_home, "an entry names a directory that lies elsewhere")?;
+        Ok(Some((found, node)))
+    }
+
+    pub fn existing_child(&mut self, dir: &Node, name: &[u8]) -> Result<(Found, Node)> {
+        self.child(dir, name)?.ok_or(Error::Refused(libc::ENOENT))
+    }
+
+    /// Makes and stores an inode that belongs in `dir`, and has no entry yet.
+    pub fn make(&mut self, dir: &Node, new: &NewInode<'_>) -> Result<Node> {
+        let mut inode =
+            Inode::new(new.kind, new.permissions & !new.umask & 0o7777, dir.ino, self.now);
+        (inode.uid, inode.gid) = (new.uid, new.gid);
+        if dir.permissions & SETGID != 0 {
+            inode.gid = dir.gid;
+            inode.permissions |= if new.kind == Kind::Directory { SETGID } else { 0 };
+        }
+        let mut node = self.allocate(inode)?;
+        match new.kind {
+            Kind::CharDevice | Kind::BlockDevice => node.extra = new.rdev,
+            Kind::Symlink => {
+                refuse_if(new.target.is_empty(), libc::ENOENT)?;
+                refuse_if(new.target.len() as u64 > MAX_SYMLINK, libc::ENAMETOOLONG)?;
+                node.permissions = 0o777;
+                self.write_bytes(&mut node, 0, new.target)?;
+            }
+            Kind::Xattrs => return Err(Error::Refused(libc::EINVAL)),
+            _ => {}
+        }
+        self.store(&node, Mark::Structure)?;
+        Ok(node)
+    }
+
+    /// Notes that `child` has lost its entry in `dir`. Returns its number if that was its last.
+    pub fn drop_link(&mut self, dir: &mut Node, mut child: Node) -> Result<Option<Ino>> {
+        dir.lose_child(&child);
+        child.links = if child.kind == Kind::Directory { 0 } else { child.links - 1 };
+        self.store_changed(&mut child)?;
+        if child.links > 0 {
+            return Ok(None);
+        }
+        self.add_orphan(&child).map(|()| Some(child.ino))
+    }
+}
+
+impl Node {
+    /// Counts the `..` of a new subdirectory.
+    pub fn gain_child(&mut self, child: &Node) -> Result<()> {
+        if child.kind == Kind::Directory { self.gain_link() } else { Ok(()) }
+    }
+
+    pub fn lose_child(&mut self, child: &Node) {
+        if child.kind == Kind::Directory && self.links > 2 {
+            self.links -= 1;
+        }
+    }
+
+    fn gain_link(&mut self) -> Result<()> {
+        self.links = self.links.checked_add(1).ok_or(Error::Refused(libc::EMLINK))?;
+        Ok(())
+    }
+}
+
+impl Fs {
+    /// The attributes of what `name` stands for in `dir`.
+    pub fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Attr> {
+        self.read_op(dir, |op| {
+            if name == b"." {
+                return Ok(op.load(dir)?.attr());
+            }
+            let dir = op.load_directory(dir)?;
+            if name == b".." {
+                refuse_if(dir.links == 0, libc::ENOENT)?;
+                return Ok(op.load_linked(dir.parent, Kind::Directory)?.attr());
+            }
+            Ok(op.existing_child(&dir, name)?.1.attr())
+        })
+    }
+
+    /// Shows `each` the entries from `offset` on, `.` and `..` first, until it returns false.
+    pub fn readdir(
+        &self,
+        dir: Ino,
+        offset: u64,
+        each: impl FnMut(DirEntry<'_>) -> bool,
+    ) -> Result<()> {
+        self.list(dir, offset, self.atime, each).inspect_err(|error| self.report(dir, error))
+    }
+
+    pub(super) fn list(
+        &self,
+        ino: Ino,
+        offset: u64,
+        atime: Atime,
+        mut each: impl FnMut(DirEntry<'_>) -> bool,
+    ) -> Result<()> {
+        let parent = self.run_quietly(Need::Optional, |op| {
+            let mut dir = op.load_directory(ino)?;
+            op.accessed(&mut dir, atime).map(|()| dir.parent)
+        })?;
+        for (next, ino, name) in [(1, ino, "."), (DOTS, parent, "..")] {
+            if offset < next
+                && !each(DirEntry { next, ino, kind: Kind::Directory, name: name.as_bytes() })
+            {
+                return Ok(());
+            }
+        }
+        let mut from = offset.saturating_sub(DOTS);
+        while from < END_POSITION {
+            let bucket = self.run_quietly(Need::Optional, |op| {
+                let dir = op.load_directory(ino)?;
+                (dir.size > 0).then(|| op.bucket_at(&dir, from)).transpose()
+            })?;
+            let Some(bucket) = bucket else { break };
+            for entry in bucket.entries(from..END_POSITION) {
+                let entry = entry?;
+                let next = DOTS + entry.position + 1;
+                if !each(DirEntry { next, ino: entry.ino, kind: entry.kind, name: entry.name }) {
+                    return Ok(());
+                }
+            }
+            from = bucket.positions().end;
+        }
+        Ok(())
+    }
+
+    /// Makes an inode of any kind, called `name` in `dir`.
+    pub fn create(&self, dir: Ino, name: &[u8], new: &NewInode<'_>) -> Result<Attr> {
+        self.change(dir, Need::Growth, |op| {
+            let mut dir = op.load_directory(dir)?;
+            let node = op.make(&dir, new)?;
+            op.insert(&mut dir, name, &node)?;
+            dir.gain_child(&node)?;
+            op.store_modified(&mut dir, Mark::Structure)?;
+            Ok(node.attr())
+        })
+    }
+
+    /// Gives an inode that is not a directory one more name.
+    pub fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Attr> {
+        let attr = self.change(dir, Need::Growth, |op| {
+            let (mut node, mut dir) = (op.load(ino)?, op.load_directory(dir)?);
+            refuse_if(matches!(node.kind, Kind::Directory | Kind::Xattrs), libc::EPERM)?;
+            op.insert(&mut dir, name, &node)?;
+            if node.links == 0 {
+                op.remove_orphan(ino)?;
+            }
+            node.gain_link()?;
+            node.parent = dir.ino;
+            op.store_changed(&mut node)?;
+            op.store_modified(&mut dir, Mark::Structure)?;
+            Ok(node.attr())
+        })?;
+        self.holds.adopted(ino);
+        Ok(attr)
+    }
+
+    /// Removes a name of something that is not a directory.
+    pub fn unlink(&self, dir: Ino, name: &[u8]) -> Result<()> {
+        self.remove_name(dir, name, |child| refuse_if(child.kind == Kind::Directory, libc::EISDIR))
+    }
+
+    /// Removes an empty directory.
+    pub fn rmdir(&self, dir: Ino, name: &[u8]) -> Result<()> {
+        self.remove_name(dir, name, |child| {
+            refuse_if(child.kind != Kind::Directory, libc::ENOTDIR)?;
+            refuse_if(child.size > 0, libc::ENOTEMPTY)
+        })
+    }
+
+    fn remove_name(
+        &self,
+        dir: Ino,
+        name: &[u8],
+        allow: impl Fn(&Node) -> Result<()>,
+    ) -> Result<()> {
+        let orphan = self.change(dir, Need::Removal, |op| {
+            let mut dir = op.load_directory(dir)?;
+            let (found, child) = op.existing_child(&dir, name)?;
+            allow(&child)?;
+            op.remove(&mut dir, found)?;
+            let orphan = op.drop_link(&mut dir, child)?;
+            op.store_modified(&mut dir, Mark::Structure).map(|()| orphan)
+        })?;
+        self.orphaned(orphan);
+        Ok(())
+    }
+}

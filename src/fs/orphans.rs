@@ -1,0 +1,153 @@
+//! Inodes that have lost their last name, and live on until their last user lets go.
+//!
+//! Losing the last name and joining the directory of orphans are one transaction, so after a crash
+//! the next writable open finds every one.
+
+use std::collections::hash_map::Entry;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::table::Node;
+use super::{Atime, Fs, Op};
+use crate::format::bucket::orphan_name;
+use crate::format::inode::{FIRST_INO, ORPHANS};
+use crate::pages::{Mark, Need};
+use crate::store::Ino;
+use crate::{Error, Result};
+
+// The kernel says that it is done with a file only after `unlink` or `close` has returned, so the
+// caller's next request can come first. These are the waits for such news.
+const ENOSPC_PATIENCE: Duration = Duration::from_millis(50);
+pub(super) const STATFS_PATIENCE: Duration = Duration::from_millis(10);
+
+/// Which inodes are in use.
+#[derive(Default)]
+pub(super) struct Holds {
+    table: Mutex<Table>,
+    freed: Condvar,
+}
+
+#[derive(Default)]
+struct Table {
+    counts: FxHashMap<Ino, u64>,
+    /// The held inodes that are orphans.
+    orphans: FxHashSet<Ino>,
+    /// How many orphans are being freed right now.
+    freeing: u32,
+    freed: u64,
+}
+
+impl Holds {
+    /// Waits a little for the orphans to go. Returns how many have ever gone.
+    pub fn await_orphans(&self, patience: Duration) -> u64 {
+        let deadline = Instant::now() + patience;
+        let mut table = self.table.lock();
+        while table.freeing > 0 || !table.orphans.is_empty() {
+            if self.freed.wait_until(&mut table, deadline).timed_out() {
+                break;
+            }
+        }
+        table.freed
+    }
+
+    /// Notes that an inode has a name, whether or not it was an orphan.
+    pub fn adopted(&self, ino: Ino) {
+        self.table.lock().orphans.remove(&ino);
+    }
+}
+
+impl Op<'_, '_> {
+    pub fn add_orphan(&mut self, node: &Node) -> Result<()> {
+        let mut orphans = self.load_directory(ORPHANS)?;
+        self.insert(&mut orphans, &orphan_name(node.ino), node)?;
+        self.store(&orphans, Mark::Structure)
+    }
+
+    pub fn remove_orphan(&mut self, ino: Ino) -> Result<()> {
+        let mut orphans = self.load_directory(ORPHANS)?;
+        let found = self.find(&orphans, &orphan_name(ino))?;
+        self.remove(&mut orphans, found.ok_or_else(|| Error::damaged("an orphan is not listed"))?)?;
+        self.store(&orphans, Mark::Structure)
+    }
+}
+
+impl Fs {
+    /// Keeps an inode alive, even without a name, until as many [`Fs::forget`]s have come.
+    pub fn hold(&self, ino: Ino) {
+        *self.holds.table.lock().counts.entry(ino).or_default() += 1;
+    }
+
+    /// Takes back `count` holds.
+    pub fn forget(&self, ino: Ino, count: u64) {
+        let mut table = self.holds.table.lock();
+        let Entry::Occupied(mut held) = table.counts.entry(ino) else { return };
+        if *held.get() > count {
+            *held.get_mut() -= count;
+            return;
+        }
+        held.remove();
+        if table.orphans.remove(&ino) {
+            table.freeing += 1;
+            MutexGuard::unlocked(&mut table, || self.free_orphan(ino));
+            (table.freeing, table.freed) = (table.freeing - 1, table.freed + 1);
+            self.holds.freed.notify_all();
+        }
+    }
+
+    /// Frees a new orphan now, or when it is forgotten.
+    pub(super) fn orphaned(&self, orphan: Option<Ino>) {
+        let Some(ino) = orphan else { return };
+        let mut table = self.holds.table.lock();
+        if table.counts.contains_key(&ino) {
+            table.orphans.insert(ino);
+        } else {
+            drop(table);
+            self.free_orphan(ino);
+        }
+    }
+
+    /// An orphan that cannot be freed stays listed, for the next close or open.
+    fn free_orphan(&self, ino: Ino) {
+        let result = self.run_quietly(Need::Removal, |op| {
+            let node = op.load(ino)?;
+            if node.links > 0 {
+                return Ok(());
+            }
+            op.remove_orphan(ino)?;
+            op.free(&node)
+        });
+        if let Err(error) = result {
+            log::warn!("deleted inode {ino} keeps its space for now: {error}");
+        }
+    }
+
+    pub(super) fn free_all_orphans(&self) {
+        if self.is_read_only() {
+            return;
+        }
+        let listed = self.list(ORPHANS, 0, Atime::Never, |entry| {
+            if entry.ino.0 >= FIRST_INO {
+                self.free_orphan(entry.ino);
+            }
+            true
+        });
+        if let Err(error) = listed {
+            log::error!("the list of deleted files: {error}; run fsck-stratafs");
+        }
+    }
+
+    /// Runs `work`, and once more if it lacked space that an orphan then gave back.
+    pub(super) fn minding_orphans<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
+        let freed = self.holds.table.lock().freed;
+        match work() {
+            Err(Error::Refused(libc::ENOSPC))
+                if self.holds.await_orphans(ENOSPC_PATIENCE) > freed =>
+            {
+                work()
+            }
+            result => result,
+        }
+    }
+}

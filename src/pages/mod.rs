@@ -1,0 +1,282 @@
+//! The page cache: for each file a radix tree of pages, tagged with what they still need.
+//!
+//! The layer above works in transactions. They run one at a time, in memory, and take effect whole
+//! or not at all, so every cut between two of them is a whole filesystem. Only write-back changes
+//! `tree`.
+//!
+//! Lock order: `epoch`, `batch`, the writer of `tree`, `state`. No I/O happens under `state`.
+
+mod admit;
+mod flusher;
+mod radix;
+mod state;
+#[cfg(test)]
+mod tests;
+mod txn;
+mod writeback;
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
+
+use self::admit::Verdict;
+use self::state::{State, Watch};
+use self::txn::{Answer, Plan, Want};
+pub(crate) use self::txn::{Extents, Fill, Mark, Need, Txn};
+use self::writeback::Batch;
+use crate::error::refuse_if;
+use crate::format::header::Header;
+use crate::format::{Commit, layout};
+use crate::store::{BlockStore, Stats};
+use crate::tree::Tree;
+use crate::{Error, Result};
+
+/// Sizes are in pages.
+#[derive(Clone, Debug)]
+pub(crate) struct Limits {
+    pub capacity: u64,
+    /// The flusher starts when more than this is dirty.
+    pub dirty_start: u64,
+    /// Writers wait for write-back when this much is.
+    pub dirty_limit: u64,
+    pub commit_interval: Duration,
+}
+
+impl Limits {
+    /// The limits of a cache whose flusher should start at about `dirty` pages.
+    pub fn new(capacity: u64, dirty: u64, commit_interval: Duration) -> Limits {
+        let dirty_start = dirty.clamp(2, capacity * 2 / 3);
+        let dirty_limit = (2 * dirty_start).max(capacity / 8).min(capacity * 3 / 4);
+        Limits { capacity, dirty_start, dirty_limit, commit_interval }
+    }
+
+    /// The flusher stops here.
+    fn dirty_target(&self) -> u64 {
+        self.dirty_start / 2
+    }
+}
+
+/// The space of a volume, in blocks.
+pub(crate) struct Capacity {
+    pub volume: u64,
+    /// What files and their metadata can take.
+    pub usable: u64,
+    /// What they can still take, counting the changes that have no blocks yet.
+    pub available: u64,
+}
+
+pub(crate) struct Pages {
+    shared: Arc<Shared>,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+}
+
+struct Shared {
+    tree: Tree,
+    limits: Limits,
+    state: Mutex<State>,
+    /// Held exclusively from a cut until its commit is durable.
+    epoch: RwLock<()>,
+    /// Held by whoever writes back. Between two turns it keeps a batch that failed.
+    batch: Mutex<Option<Batch>>,
+    wake_flusher: Condvar,
+}
+
+impl Pages {
+    /// Without [`Pages::start_threads`], callers do all write-back, and commit only when they ask.
+    pub fn new(tree: Tree, limits: Limits) -> Result<Pages> {
+        let state = Mutex::new(State::new(tree.writer().room()));
+        let shared = Shared {
+            tree,
+            limits,
+            state,
+            epoch: RwLock::default(),
+            batch: Mutex::default(),
+            wake_flusher: Condvar::new(),
+        };
+        Ok(Pages { shared: Arc::new(shared), threads: Mutex::default() })
+    }
+
+    pub fn start_threads(&self) -> Result<()> {
+        self.spawn("flusher", Shared::run_flusher)
+    }
+
+    fn spawn(&self, name: &str, run: fn(&Shared)) -> Result<()> {
+        let shared = self.shared.clone();
+        let thread = std::thread::Builder::new().name(name.into()).spawn(move || run(&shared));
+        self.threads.lock().push(thread.map_err(|cause| Error::io("starting a thread", cause))?);
+        Ok(())
+    }
+
+    fn stop_threads(&self) {
+        self.shared.state.lock().stopping = true;
+        self.shared.wake_flusher.notify_all();
+        for thread in self.threads.lock().drain(..) {
+            // A panic has been reported where it happened.
+            let _ = thread.join();
+        }
+    }
+
+    /// Runs one operation. `work` may run several times, and only its last run has any effect.
+    pub fn transact<T>(
+        &self,
+        need: Need,
+        mut work: impl FnMut(&mut Txn<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let shared = &*self.shared;
+        let mut has_reclaimed = false;
+        loop {
+            let (mut state, value, plan) = shared.resolve(need, &mut work)?;
+            if plan.edits.is_empty() {
+                return Ok(value);
+            }
+            let verdict = match plan.need {
+                Need::Replay => Verdict::Accept,
+                _ if !shared.tree.is_writable() || state.broken().is_some() => Verdict::ReadOnly,
+                _ => state.judge(&plan, &shared.limits),
+            };
+            match verdict {
+                Verdict::Accept => {
+                    shared.accept(&mut state, plan);
+                    return Ok(value);
+                }
+                _ if plan.need == Need::Optional => return Ok(value),
+                Verdict::ReadOnly => return Err(Error::Refused(libc::EROFS)),
+                Verdict::WriteBackFirst => {
+                    drop(state);
+                    shared.write_back(shared.limits.dirty_start)?;
+                }
+                Verdict::CommitFirst | Verdict::Full => {
+                    let hopeless = has_reclaimed || state.is_settled();
+                    refuse_if(verdict == Verdict::Full && hopeless, libc::ENOSPC)?;
+                    drop(state);
+                    shared.reclaim()?;
+                    has_reclaimed = true;
+                }
+            }
+        }
+    }
+
+    /// Runs an operation that changes nothing.
+    pub fn read<T>(&self, work: impl FnMut(&mut Txn<'_>) -> Result<T>) -> Result<T> {
+        self.transact(Need::Optional, work)
+    }
+
+    /// Makes durable every transaction that has returned.
+    pub fn commit(&self) -> Result<()> {
+        if self.shared.tree.is_writable() { self.shared.commit() } else { Ok(()) }
+    }
+
+    /// Commits, and releases the stack.
+    pub fn close(&self) -> Result<()> {
+        self.stop_threads();
+        self.commit()?;
+        self.shared.tree.release()
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.shared.tree.is_writable()
+    }
+
+    pub fn capacity(&self) -> Capacity {
+        // What a deletion frees is known only once `tree` has done it.
+        if self.shared.state.lock().frees_pending {
+            let _ = self.shared.write_back(0);
+        }
+        let state = self.shared.state.lock();
+        let volume = state.room.volume;
+        let usable = layout::capacity(volume) - admit::reserve(&state.room);
+        Capacity { volume, usable, available: state.available() }
+    }
+
+    pub fn header(&self) -> &Header {
+        self.shared.tree.header()
+    }
+
+    pub fn last_commit(&self) -> Commit {
+        self.shared.tree.last_commit()
+    }
+
+    /// Commits a new volume, and gives it its header.
+    pub fn finish_format(&self) -> Result<()> {
+        self.commit()?;
+        self.shared.tree.write_header()
+    }
+
+    pub fn stats(&self) -> Stats {
+        let mut stats = Stats::default();
+        self.shared.tree.add_stats(&mut stats);
+        let state = self.shared.state.lock();
+        stats.pages.cached = state.cached;
+        stats.pages.dirty = state.dirty + state.writing;
+        stats
+    }
+}
+
+/// Dropping the cache without closing it writes nothing, as a crash would.
+impl Drop for Pages {
+    fn drop(&mut self) {
+        self.stop_threads();
+    }
+}
+
+impl Shared {
+    /// Runs `work` until it lacks nothing, and returns with the lock that its last run held.
+    fn resolve<T>(
+        &self,
+        need: Need,
+        work: &mut impl FnMut(&mut Txn<'_>) -> Result<T>,
+    ) -> Result<(MutexGuard<'_, State>, T, Plan)> {
+        let mut state = self.state.lock();
+        let ticket = state.new_ticket();
+        let mut fetched = Vec::new();
+        let outcome = 'run: loop {
+            let mut txn = Txn::new(&state, &fetched, need);
+            let result = work(&mut txn);
+            let Txn { wants, plan, .. } = txn;
+            if wants.is_empty() {
+                break result.map(|value| (value, plan));
+            }
+            for want in wants {
+                match self.fetch(&mut state, ticket, &want) {
+                    _ if state.is_stale(ticket) => {
+                        state.unwatch(ticket);
+                        fetched.clear();
+                        break;
+                    }
+                    Ok(answer) => fetched.push((want, answer)),
+                    Err(error) => break 'run Err(error),
+                }
+            }
+        };
+        state.unwatch(ticket);
+        outcome.map(|(value, plan)| (state, value, plan))
+    }
+
+    /// Asks `tree`, with the lock let go meanwhile, and caches the pages that come back.
+    fn fetch(&self, state: &mut MutexGuard<'_, State>, ticket: u64, want: &Want) -> Result<Answer> {
+        let Want { file, run, only_extents } = want.clone();
+        state.watches.push(Watch { ticket, file, run: run.clone(), stale: false });
+        let answer = MutexGuard::unlocked(state, || match only_extents {
+            true => self.tree.extents(file, run).map(Answer::Extents),
+            false => self.tree.read(file, run).map(Answer::Blocks),
+        })?;
+        if let Answer::Blocks(blocks) = &answer
+            && !state.is_stale(ticket)
+        {
+            state.add_clean(file, want.run.start, blocks);
+            state.evict(self.limits.capacity);
+        }
+        Ok(answer)
+    }
+
+    fn accept(&self, state: &mut State, plan: Plan) {
+        let first_change = state.changed.is_none();
+        state.accept(plan);
+        state.evict(self.limits.capacity);
+        if first_change || state.is_pressing(&self.limits) {
+            self.wake_flusher.notify_one();
+        }
+    }
+}

@@ -1,0 +1,243 @@
+//! What the page cache holds. All of it lies under one lock, and nothing here does I/O.
+//!
+//! A block of a file is found in the first of these that has it: a cached page, a blank of the open
+//! epoch, a blank on its way down, `tree`.
+
+use std::cell::Cell;
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::time::Instant;
+
+use rangemap::RangeMap;
+use rustc_hash::FxHashMap;
+
+use super::radix::{Radix, Tag};
+use super::txn::{Fill, Mark};
+use crate::Error;
+use crate::store::{Block, Ino};
+use crate::tree::walk::overlap;
+use crate::tree::{Backing, Room};
+
+pub(super) struct Page {
+    pub block: Block,
+    /// One bit for each 512 bytes that neither `tree` nor the intent log has.
+    pub sectors: u8,
+    /// What the page took the place of when it became dirty.
+    pub fill: Fill,
+    /// Used since the eviction hand last passed.
+    pub referenced: Cell<bool>,
+}
+
+/// Runs that have become holes or reserved.
+pub(super) type Blanks = RangeMap<u64, Backing>;
+
+/// Space that accepted changes have a claim on, in blocks.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Claim {
+    /// The most that writing them back can allocate.
+    pub cost: u64,
+    /// The holes that they fill.
+    pub growth: u64,
+}
+
+/// A file's changes in the open epoch, apart from its dirty pages.
+#[derive(Default)]
+pub(super) struct Pending {
+    pub blanks: Blanks,
+    /// The holes that `blanks` reserve.
+    pub reserved: u64,
+    pub cost: u64,
+    /// Where the flusher left off.
+    pub resume: u64,
+}
+
+#[derive(Default)]
+pub(super) struct File {
+    pub pages: Radix<Page>,
+    /// Present exactly when the file is on the list of dirty files.
+    pub pending: Option<Box<Pending>>,
+    /// Present while a batch with this file in it is on its way down.
+    pub writing: Option<Box<Blanks>>,
+}
+
+impl File {
+    /// The blanks that hide what `tree` has, oldest first.
+    pub fn blanks(&self) -> impl Iterator<Item = &Blanks> {
+        self.writing
+            .as_deref()
+            .into_iter()
+            .chain(self.pending.as_ref().map(|pending| &pending.blanks))
+    }
+
+    pub fn is_blank(&self, index: u64) -> bool {
+        self.blanks().any(|blanks| blanks.contains_key(&index))
+    }
+}
+
+/// A run that someone has read from `tree`, or is reading. The answer holds until a write-back of
+/// that run ends, because until then this cache hides every block in which `tree` can differ.
+pub(super) struct Watch {
+    pub ticket: u64,
+    pub file: Ino,
+    pub run: Range<u64>,
+    pub stale: bool,
+}
+
+/// Why changes are not reaching the disk.
+pub(super) enum Trouble {
+    /// A write failed at this time, and will be tried again.
+    Stalled(Instant),
+    /// Nothing will be written again.
+    Broken(Error),
+}
+
+pub(super) struct State {
+    pub files: BTreeMap<Ino, File>,
+    /// Oldest first.
+    pub dirty_files: VecDeque<Ino>,
+    pub cached: u64,
+    pub dirty: u64,
+    /// Pages in the batch that is on its way down.
+    pub writing: u64,
+    /// Where eviction goes on.
+    hand: (Ino, u64),
+
+    /// What `tree` had when it last changed.
+    pub room: Room,
+    pub claimed: Claim,
+    /// Whether some blank that has not reached `tree` may free blocks.
+    pub frees_pending: bool,
+
+    /// The gravest kind of change that each file has had since the last cut or logged sync.
+    pub marks: FxHashMap<Ino, Mark>,
+    /// When the open epoch had its first and its latest change.
+    pub changed: Option<Range<Instant>>,
+    /// An epoch was cut, and is not durable yet.
+    pub publishing: bool,
+    pub trouble: Option<Trouble>,
+    /// Set while several fields change together. Found set, it means that a panic came between.
+    pub torn: bool,
+
+    pub watches: Vec<Watch>,
+    pub next_ticket: u64,
+    /// When the flusher should give freed blocks back to the host.
+    pub discard_at: Option<Instant>,
+    pub stopping: bool,
+}
+
+impl State {
+    pub fn new(room: Room) -> State {
+        State {
+            files: BTreeMap::new(),
+            dirty_files: VecDeque::new(),
+            cached: 0,
+            dirty: 0,
+            writing: 0,
+            hand: (Ino(0), 0),
+            room,
+            claimed: Claim::default(),
+            frees_pending: false,
+            marks: FxHashMap::default(),
+            changed: None,
+            publishing: false,
+            trouble: None,
+            torn: false,
+            watches: Vec::new(),
+            next_ticket: 0,
+            discard_at: None,
+            stopping: false,
+        }
+    }
+
+    /// What waits for write-back, in pages. A file with only blanks weighs as much as one.
+    pub fn backlog(&self) -> u64 {
+        self.dirty.max(self.dirty_files.len() as u64)
+    }
+
+    /// The failure that has ended all writing, if one has.
+    pub fn broken(&self) -> Option<Error> {
+        match &self.trouble {
+            Some(Trouble::Broken(error)) => Some(error.clone()),
+            _ => self.torn.then(|| Error::Bug("the page cache was left half changed".into())),
+        }
+    }
+
+    /// Caches blocks that were read from `tree`, except where it has something newer.
+    pub fn add_clean(&mut self, ino: Ino, start: u64, blocks: &[Block]) {
+        let file = self.files.entry(ino).or_default();
+        for (index, block) in (start..).zip(blocks) {
+            if file.pages.get(index).is_none() && !file.is_blank(index) {
+                let page = Page {
+                    block: block.clone(),
+                    sectors: 0,
+                    fill: Fill::Data,
+                    referenced: true.into(),
+                };
+                file.pages.insert(index, page, &[Tag::Clean]);
+                self.cached += 1;
+            }
+        }
+        self.forget_if_idle(ino);
+    }
+
+    pub fn forget_if_idle(&mut self, ino: Ino) {
+        let idle =
+            |file: &File| file.pages.is_empty() && file.pending.is_none() && file.writing.is_none();
+        if self.files.get(&ino).is_some_and(idle) {
+            self.files.remove(&ino);
+        }
+    }
+
+    /// Evicts clean pages, by second chance, until at most `capacity` pages are cached.
+    pub fn evict(&mut self, capacity: u64) {
+        // The first full lap may only clear reference bits.
+        let mut laps = 0;
+        while self.cached > capacity && laps < 3 {
+            let Some((&ino, file)) = self.files.range_mut(self.hand.0..).next() else {
+                (self.hand, laps) = ((Ino(0), 0), laps + 1);
+                continue;
+            };
+            let mut from = if ino == self.hand.0 { self.hand.1 } else { 0 };
+            self.hand = (Ino(ino.0 + 1), 0);
+            while let Some(index) = file.pages.next(from, Some(Tag::Clean)) {
+                if self.cached <= capacity {
+                    self.hand = (ino, index);
+                    break;
+                }
+                if !file.pages.get(index).is_some_and(|page| page.referenced.take()) {
+                    file.pages.remove(index);
+                    self.cached -= 1;
+                }
+                from = index + 1;
+            }
+            self.forget_if_idle(ino);
+        }
+    }
+
+    pub fn new_ticket(&mut self) -> u64 {
+        self.next_ticket += 1;
+        self.next_ticket
+    }
+
+    pub fn is_stale(&self, ticket: u64) -> bool {
+        self.watches.iter().any(|watch| watch.ticket == ticket && watch.stale)
+    }
+
+    pub fn unwatch(&mut self, ticket: u64) {
+        self.watches.retain(|watch| watch.ticket != ticket);
+    }
+
+    /// Tells the watchers of `file` that `tree` now has these blanks and blocks.
+    pub fn outdate(
+        &mut self,
+        file: Ino,
+        blanks: &[(Range<u64>, Backing)],
+        blocks: &[(u64, Block)],
+    ) {
+        for watch in self.watches.iter_mut().filter(|watch| watch.file == file) {
+            let first = blocks.partition_point(|block| block.0 < watch.run.start);
+            watch.stale |= blocks.get(first).is_some_and(|block| block.0 < watch.run.end)
+                || blanks.iter().any(|blank| !overlap(&blank.0, &watch.run).is_empty());
+        }
+    }
+}

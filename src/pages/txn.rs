@@ -1,0 +1,228 @@
+//! One operation's view of the files: what it reads, and the changes that it would make.
+//!
+//! A transaction runs under the cache's lock and does no I/O. When it needs something that is not
+//! in memory it fails, and runs again once that has been fetched. Its changes are only collected,
+//! so one that fails or panics leaves nothing behind.
+
+use std::ops::Range;
+
+use super::radix::Tag;
+use super::state::{Blanks, State};
+use crate::store::{BLOCK_SIZE, Block, Ino};
+use crate::tree::Backing;
+use crate::tree::walk::overlap;
+use crate::{Error, Result};
+
+pub(super) const SECTOR_SIZE: usize = 512;
+
+/// What a written page takes the place of, which decides the space that it claims.
+pub(crate) type Fill = Backing;
+
+/// How far an operation may go into the reserve of a nearly full volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Need {
+    /// It takes more space.
+    Growth,
+    /// It replaces blocks, whose space comes back at the next commit.
+    Rewrite,
+    /// As `Rewrite`, but its changes are dropped rather than waited for.
+    Optional,
+    /// It frees space.
+    Removal,
+    /// It was accepted before a crash.
+    Replay,
+}
+
+/// What has happened to a file, by what it takes to make it durable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Mark {
+    /// `fdatasync` may ignore it.
+    Times,
+    /// The intent log can hold it.
+    Data,
+    /// Only a commit can.
+    Structure,
+}
+
+pub(super) enum Edit {
+    Write { index: u64, block: Block, sectors: u8, fill: Fill },
+    Blank { run: Range<u64>, backing: Backing, growth: u64 },
+}
+
+/// The changes of a transaction, in order.
+pub(super) struct Plan {
+    pub need: Need,
+    pub edits: Vec<(Ino, Edit)>,
+    pub marks: Vec<(Ino, Mark)>,
+}
+
+/// Something to ask `tree`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Want {
+    pub file: Ino,
+    pub run: Range<u64>,
+    pub only_extents: bool,
+}
+
+pub(super) enum Answer {
+    Blocks(Vec<Block>),
+    Extents(Vec<(Range<u64>, Backing)>),
+}
+
+/// What lies in a run of a file. Holes are left out.
+pub(crate) type Extents = Blanks;
+
+pub(crate) struct Txn<'a> {
+    state: &'a State,
+    /// What earlier runs of this transaction asked for. It is kept here, out of eviction's reach.
+    fetched: &'a [(Want, Answer)],
+    pub(super) wants: Vec<Want>,
+    pub(super) plan: Plan,
+}
+
+impl<'a> Txn<'a> {
+    pub(super) fn new(state: &'a State, fetched: &'a [(Want, Answer)], need: Need) -> Self {
+        let plan = Plan { need, edits: Vec::new(), marks: Vec::new() };
+        Txn { state, fetched, wants: Vec::new(), plan }
+    }
+
+    fn find(&self, file: Ino, index: u64) -> Option<Block> {
+        for (_, edit) in self.plan.edits.iter().rev().filter(|edit| edit.0 == file) {
+            match edit {
+                Edit::Write { index: at, block, .. } if *at == index => return Some(block.clone()),
+                Edit::Blank { run, .. } if run.contains(&index) => return Some(Block::zeros()),
+                _ => {}
+            }
+        }
+        if let Some(file) = self.state.files.get(&file) {
+            if let Some(page) = file.pages.get(index) {
+                page.referenced.set(true);
+                return Some(page.block.clone());
+            } else if file.is_blank(index) {
+                return Some(Block::zeros());
+            }
+        }
+        self.fetched.iter().find_map(|(want, answer)| match answer {
+            Answer::Blocks(blocks) if want.file == file && want.run.contains(&index) => {
+                blocks.get((index - want.run.start) as usize).cloned()
+            }
+            _ => None,
+        })
+    }
+
+    fn want_page(&mut self, file: Ino, index: u64) -> Error {
+        match self.wants.last_mut() {
+            Some(want) if want.file == file && want.run.end == index && !want.only_extents => {
+                want.run.end += 1
+            }
+            _ => self.wants.push(Want { file, run: index..index + 1, only_extents: false }),
+        }
+        NOT_YET
+    }
+
+    /// One page. A hole reads as zeros.
+    pub fn page(&mut self, file: Ino, index: u64) -> Result<Block> {
+        self.find(file, index).ok_or_else(|| self.want_page(file, index))
+    }
+
+    /// A run of pages. Those that are missing are fetched together.
+    pub fn pages(&mut self, file: Ino, run: Range<u64>) -> Result<Vec<Block>> {
+        let mut blocks = Vec::with_capacity(run.end.saturating_sub(run.start) as usize);
+        blocks.extend(run.filter_map(|index| self.page(file, index).ok()));
+        if self.wants.is_empty() { Ok(blocks) } else { Err(NOT_YET) }
+    }
+
+    /// What lay in `run` before this transaction. Asking reads the file's pointers over it.
+    pub fn extents(&mut self, ino: Ino, run: Range<u64>) -> Result<Extents> {
+        let mut extents = Extents::new();
+        let file = self.state.files.get(&ino);
+        let is_dirty =
+            |index| file.is_some_and(|file| file.pages.get_tagged(index, Tag::Dirty).is_some());
+        if !run.clone().all(is_dirty) {
+            let want = Want { file: ino, run: run.clone(), only_extents: true };
+            match self.fetched.iter().find(|fetched| fetched.0 == want) {
+                Some((_, Answer::Extents(stored))) => extents.extend(stored.iter().cloned()),
+                _ => {
+                    self.wants.push(want);
+                    return Err(NOT_YET);
+                }
+            }
+        }
+        let Some(file) = file else { return Ok(extents) };
+        for (blank, &backing) in file.blanks().flat_map(|blanks| blanks.overlapping(&run)) {
+            match (overlap(blank, &run), backing) {
+                (part, _) if part.is_empty() => {}
+                (part, Backing::Hole) => extents.remove(part),
+                (part, _) => extents.insert(part, backing),
+            }
+        }
+        for tag in [Tag::Writing, Tag::Dirty] {
+            for index in file.pages.tagged(run.start, tag).take_while(|&index| index < run.end) {
+                extents.insert(index..index + 1, Backing::Data);
+            }
+        }
+        Ok(extents)
+    }
+
+    /// Replaces a whole page.
+    pub fn put(&mut self, file: Ino, index: u64, block: Block, fill: Fill) {
+        self.plan.edits.push((file, Edit::Write { index, block, sectors: u8::MAX, fill }));
+    }
+
+    /// Changes `bytes.len()` bytes of a page, from `offset` on.
+    pub fn patch(
+        &mut self,
+        file: Ino,
+        index: u64,
+        offset: usize,
+        bytes: &[u8],
+        fill: Fill,
+    ) -> Result<()> {
+        let end = offset + bytes.len();
+        let touched = (1u32 << end.div_ceil(SECTOR_SIZE)) - (1 << (offset / SECTOR_SIZE));
+        if let Some((_, Edit::Write { index: at, block, sectors, .. })) =
+            self.plan.edits.iter_mut().rfind(|edit| edit.0 == file)
+            && *at == index
+        {
+            block.make_mut()[offset..end].copy_from_slice(bytes);
+            *sectors |= touched as u8;
+            return Ok(());
+        }
+        let mut block = match fill {
+            Fill::Data if bytes.len() < BLOCK_SIZE => self.page(file, index)?,
+            _ => self.find(file, index).unwrap_or_else(Block::zeros),
+        };
+        block.make_mut()[offset..end].copy_from_slice(bytes);
+        self.plan.edits.push((file, Edit::Write { index, block, sectors: touched as u8, fill }));
+        Ok(())
+    }
+
+    /// Makes a run a hole. A run to `MAX_FILE_BLOCKS` cuts the file short.
+    pub fn punch(&mut self, file: Ino, run: Range<u64>) {
+        self.blank(file, run, Backing::Hole, 0);
+    }
+
+    /// Makes a run reserved zeros. `holes` of its blocks take no space now.
+    pub fn reserve(&mut self, file: Ino, run: Range<u64>, holes: u64) {
+        self.blank(file, run, Backing::Reserved, holes);
+    }
+
+    fn blank(&mut self, file: Ino, run: Range<u64>, backing: Backing, growth: u64) {
+        if !run.is_empty() {
+            self.plan.edits.push((file, Edit::Blank { run, backing, growth }));
+            self.mark(file, Mark::Structure);
+        }
+    }
+
+    pub fn mark(&mut self, file: Ino, mark: Mark) {
+        self.plan.marks.push((file, mark));
+    }
+
+    /// Corrects the need that the transaction began with.
+    pub fn set_need(&mut self, need: Need) {
+        self.plan.need = need;
+    }
+}
+
+/// Ends a run that lacks something. No caller of `transact` sees it.
+const NOT_YET: Error = Error::Refused(libc::EAGAIN);

@@ -1,0 +1,225 @@
+//! Hands changes to `tree`: some of them to free memory, or a whole epoch as a commit.
+//!
+//! One batch is on its way down at a time. A batch that fails is kept, and goes first next time.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Instant;
+
+use super::Shared;
+use super::admit::{LAST_RESERVE, claim_of_page};
+use super::flusher::IDLE;
+use super::radix::Tag;
+use super::state::{Claim, State, Trouble};
+use super::txn::Mark;
+use crate::format::inode::ATTRIBUTES;
+use crate::store::Ino;
+use crate::tree::{Change, Cost, Room, Writer};
+use crate::{Error, Result};
+
+/// The most pages in a batch that is not a commit.
+const BATCH_PAGES: u64 = 1024;
+/// With this many blocks to discard, the flusher does not wait for the mount to go idle.
+const DISCARD_DEBT: u64 = 16_384;
+
+/// Changes that have left the open epoch and are not in `tree` yet.
+#[derive(Default)]
+pub(super) struct Batch {
+    changes: Vec<Change>,
+    claim: Claim,
+}
+
+impl State {
+    /// Takes about `most` pages, from the files that have been dirty longest.
+    fn take_batch(&mut self, most: u64) -> Batch {
+        self.torn = true;
+        let mut batch = Batch::default();
+        while self.writing.max(batch.changes.len() as u64) < most
+            && let Some(&ino) = self.dirty_files.front()
+        {
+            self.take_file(ino, most - self.writing, &mut batch);
+        }
+        self.frees_pending &= !self.dirty_files.is_empty();
+        self.torn = false;
+        batch
+    }
+
+    fn take_file(&mut self, ino: Ino, most: u64, batch: &mut Batch) {
+        let file = self.files.entry(ino).or_default();
+        let mut pending = file.pending.take().unwrap_or_default();
+        let blanks = std::mem::take(&mut pending.blanks);
+        let mut change = Change { file: ino, ..Change::default() };
+        change.blanks = blanks.iter().map(|(run, backing)| (run.clone(), *backing)).collect();
+        file.writing = Some(Box::new(blanks));
+        batch.claim.growth += std::mem::take(&mut pending.reserved);
+
+        let mut unlogged = false;
+        while (change.blocks.len() as u64) < most
+            && let Some(index) = [pending.resume, 0]
+                .into_iter()
+                .find_map(|from| file.pages.next(from, Some(Tag::Dirty)))
+        {
+            file.pages.retag(index, &[Tag::Writing], |page| {
+                unlogged |= std::mem::take(&mut page.sectors) != 0;
+                change.blocks.push((index, page.block.clone()));
+                let own = claim_of_page(Cost::of(ino), page.fill);
+                let cost = own.cost.min(pending.cost);
+                pending.cost -= cost;
+                batch.claim.cost += cost;
+                batch.claim.growth += own.growth;
+            });
+            pending.resume = index + 1;
+        }
+        change.blocks.sort_by_key(|(index, _)| *index);
+        self.dirty -= change.blocks.len() as u64;
+        self.writing += change.blocks.len() as u64;
+        batch.changes.push(change);
+        if unlogged {
+            self.marks.insert(ino, Mark::Structure);
+        }
+        if file.pages.next(0, Some(Tag::Dirty)).is_some() {
+            file.pending = Some(pending);
+        } else {
+            batch.claim.cost += pending.cost;
+            self.dirty_files.pop_front();
+        }
+    }
+
+    /// Freezes the open epoch. Later changes belong to the next.
+    fn cut(&mut self) -> Batch {
+        let batch = self.take_batch(u64::MAX);
+        self.marks = Default::default();
+        (self.changed, self.publishing) = (None, true);
+        batch
+    }
+
+    /// Notes that `tree` has the batch.
+    fn retire(&mut self, batch: &Batch, room: Room) {
+        self.torn = true;
+        for Change { file: ino, blanks, blocks, .. } in &batch.changes {
+            let file = self.files.entry(*ino).or_default();
+            file.writing = None;
+            let mut from = 0;
+            while let Some(index) = file.pages.next(from, Some(Tag::Writing)) {
+                file.pages.retag(index, &[Tag::Clean], |_| ());
+                from = index + 1;
+            }
+            self.outdate(*ino, blanks, blocks);
+            self.forget_if_idle(*ino);
+        }
+        self.writing = 0;
+        self.claimed.cost -= batch.claim.cost;
+        self.claimed.growth -= batch.claim.growth;
+        self.room = room;
+        self.torn = false;
+    }
+
+    /// Whether a file may be written in part. What stays behind needs its pointer blocks again.
+    fn can_split_a_file(&self) -> bool {
+        let costs = Cost::of(ATTRIBUTES);
+        self.claimed.cost + costs.file() + 2 * costs.path() + LAST_RESERVE <= self.room.free
+    }
+}
+
+impl Shared {
+    /// Writes back one batch, without a commit, if more than `target` pages wait for it.
+    pub(super) fn write_back(&self, target: u64) -> Result<()> {
+        self.as_writer(|writer, slot| {
+            let mut state = self.state.lock();
+            let most = match state.backlog().saturating_sub(target) {
+                0 => return Ok(()),
+                _ if target == 0 || !state.can_split_a_file() => u64::MAX,
+                excess => excess.min(BATCH_PAGES),
+            };
+            *slot = Some(state.take_batch(most));
+            drop(state);
+            self.hand_down(writer, slot)
+        })
+    }
+
+    /// Makes durable every change that was accepted before this call.
+    pub(super) fn commit(&self) -> Result<()> {
+        self.commit_with(|_| Ok(()))
+    }
+
+    /// As `commit`, with `extra` done to `tree` when it holds exactly the epoch that was cut.
+    pub(super) fn commit_with<T>(
+        &self,
+        extra: impl FnOnce(&mut Writer<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let _no_logging = self.epoch.write();
+        let outcome = self.as_writer(|writer, slot| {
+            *slot = Some(self.state.lock().cut());
+            self.hand_down(writer, slot)?;
+            let outcome = extra(writer);
+            writer.commit()?;
+            self.committed(writer);
+            Ok(outcome)
+        });
+        outcome?
+    }
+
+    fn committed(&self, writer: &Writer<'_>) {
+        let mut state = self.state.lock();
+        (state.publishing, state.room) = (false, writer.room());
+        if state.trouble.take_if(|trouble| matches!(trouble, Trouble::Stalled(_))).is_some() {
+            log::warn!("the device takes writes again");
+        }
+        let wait = match writer.discard_debt() {
+            0 => return,
+            1..DISCARD_DEBT => IDLE,
+            _ => Default::default(),
+        };
+        if state.discard_at.replace(Instant::now() + wait).is_none() || wait.is_zero() {
+            self.wake_flusher.notify_one();
+        }
+    }
+
+    /// Commits, and waits until what that freed can be used.
+    pub(super) fn reclaim(&self) -> Result<()> {
+        self.commit()?;
+        self.as_writer(|writer, _| {
+            writer.reclaim();
+            self.state.lock().room = writer.room();
+            Ok(())
+        })
+    }
+
+    fn hand_down(&self, writer: &mut Writer<'_>, slot: &mut Option<Batch>) -> Result<()> {
+        if let Some(batch) = slot {
+            batch.changes.sort_by_key(|change| change.file);
+            writer.apply(&batch.changes)?;
+            self.state.lock().retire(batch, writer.room());
+        }
+        *slot = None;
+        Ok(())
+    }
+
+    /// Runs `work` as the only one who changes `tree`, and keeps track of how that goes.
+    pub(super) fn as_writer<T>(
+        &self,
+        work: impl FnOnce(&mut Writer<'_>, &mut Option<Batch>) -> Result<T>,
+    ) -> Result<T> {
+        let mut slot = self.batch.lock();
+        if let Some(error) = self.state.lock().broken() {
+            return Err(error);
+        }
+        let result = catch_unwind(AssertUnwindSafe(|| {
+            let mut writer = self.tree.writer();
+            self.hand_down(&mut writer, &mut slot)?;
+            work(&mut writer, &mut slot)
+        }));
+        let result = result.unwrap_or_else(|_| Err(Error::Bug("write-back panicked".into())));
+        result.inspect_err(|error| self.note_trouble(error))
+    }
+
+    fn note_trouble(&self, error: &Error) {
+        let mut state = self.state.lock();
+        if matches!(error, Error::Flush { .. } | Error::Bug(_)) {
+            log::error!("{error}; the volume is read-only now, and stays at its last commit");
+            state.trouble = Some(Trouble::Broken(error.clone()));
+        } else if state.trouble.replace(Trouble::Stalled(Instant::now())).is_none() {
+            log::error!("{error}; the changes stay in memory, and will be tried again");
+            self.wake_flusher.notify_one();
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! Puts the layers together.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use uuid::Uuid;
+
+use crate::cache::{Cache, Policy, WriteMode};
+use crate::format::header::Header;
+use crate::format::inode::{Inode, Kind, ROOT, Time};
+use crate::fs::{Atime, Fs};
+use crate::pages::{Limits, Pages};
+use crate::store::{BLOCK_SIZE, Store, checksum};
+use crate::tree::Tree;
+use crate::{Error, Result};
+
+/// The least memory that a stack works in.
+pub(crate) const MIN_CACHE_SIZE: u64 = 2 << 20;
+
+/// How to open a volume.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// Never write to the image.
+    pub read_only: bool,
+    /// Bytes of memory for pages and blocks together. At least 2 MiB.
+    pub cache_size: u64,
+    /// The block cache's policy, or `None` to leave that layer out.
+    pub cache: Option<Policy>,
+    /// When the block cache forwards a write.
+    pub write_mode: WriteMode,
+    /// The share of `cache_size`, in percent, at which dirty pages start to be written back.
+    pub dirty_ratio: u8,
+    /// The longest that a change stays uncommitted.
+    pub commit_interval: Duration,
+    /// When reading renews the access time.
+    pub atime: Atime,
+    /// Whether the page cache gets its own threads. Without them it commits only when asked to,
+    /// or when it needs space.
+    pub(crate) background: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Options {
+            read_only: false,
+            cache_size: 256 << 20,
+            cache: Some(Policy::Clock),
+            write_mode: WriteMode::Back,
+            dirty_ratio: 10,
+            commit_interval: Duration::from_secs(5),
+            atime: Atime::default(),
+            background: true,
+        }
+    }
+}
+
+impl Options {
+    fn cache_blocks(&self) -> u64 {
+        self.cache_size / BLOCK_SIZE as u64
+    }
+
+    /// The block cache's part of the memory. Pages get the rest.
+    fn cache_slots(&self) -> u64 {
+        if self.cache.is_some() { self.cache_blocks() / 4 } else { 0 }
+    }
+
+    fn page_limits(&self) -> Limits {
+        let dirty = self.cache_blocks() * u64::from(self.dirty_ratio) / 100;
+        Limits::new(self.cache_blocks() - self.cache_slots(), dirty, self.commit_interval)
+    }
+}
+
+/// The layers between `tree` and a device, with a cache of `slots` blocks.
+pub(crate) fn block_layers(device: Store, options: &Options, slots: u64) -> Store {
+    match options.cache {
+        Some(policy) => Arc::new(Cache::new(device, slots as usize, policy, options.write_mode)),
+        None => device,
+    }
+}
+
+/// Opens the filesystem on `device`.
+pub fn open(device: Store, options: &Options) -> Result<Fs> {
+    if options.cache_size < MIN_CACHE_SIZE {
+        return Err(Error::Unusable("the cache is too small; give it at least 2 MiB".into()));
+    }
+    let disk = block_layers(device, options, options.cache_slots());
+    let tree = Tree::open(disk, !options.read_only)?;
+    let pages = Pages::new(tree, options.page_limits())?;
+    if options.background {
+        pages.start_threads()?;
+    }
+    Fs::open(pages, options.atime)
+}
+
+/// What a new volume starts with.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct FormatOptions {
+    /// Any bytes, up to 255.
+    pub label: Vec<u8>,
+    /// The owner of the root directory: the caller, by default.
+    pub uid: u32,
+    /// The group of the root directory: the caller's, by default.
+    pub gid: u32,
+    /// The volume's identity, random by default. One that is given also fixes the hash key of
+    /// directories, so that the same steps give the same bytes.
+    pub uuid: Option<Uuid>,
+    /// The time of the volume's making: now, by default.
+    pub created: Option<SystemTime>,
+}
+
+impl Default for FormatOptions {
+    fn default() -> Self {
+        let (uid, gid) = (nix::unistd::getuid().as_raw(), nix::unistd::getgid().as_raw());
+        FormatOptions { label: Vec::new(), uid, gid, uuid: None, created: None }
+    }
+}
+
+/// Makes an empty filesystem on the whole of `device`, whatever it held.
+pub fn format(device: Store, options: &FormatOptions) -> Result<()> {
+    let now = Time::from(options.created.unwrap_or_else(SystemTime::now));
+    let header =
+        Header::new(options.uuid.unwrap_or_else(Uuid::new_v4), now.seconds, &options.label)?;
+    let hash_key = match options.uuid {
+        Some(uuid) => (uuid.as_u128() ^ u128::from(checksum(uuid.as_bytes()))).to_le_bytes(),
+        None => Uuid::new_v4().into_bytes(),
+    };
+    let root = Inode {
+        uid: options.uid,
+        gid: options.gid,
+        ..Inode::new(Kind::Directory, 0o755, ROOT, now)
+    };
+    let pages = Pages::new(Tree::format(device, header)?, Options::default().page_limits())?;
+    Fs::format(&pages, hash_key, root)
+}
