@@ -23,6 +23,8 @@ mod instruments;
 
 mod pages;
 
+mod make;
+
 mod passthrough;
 
 mod ram;

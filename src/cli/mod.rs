@@ -4,6 +4,7 @@
 
 pub mod fsck;
 mod logger;
+pub mod mkfs;
 
 use std::io::Write;
 

@@ -1,0 +1,60 @@
+//! Whether an image holds anything that making a filesystem would destroy.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+
+use nix::errno::Errno;
+use nix::unistd::{Whence, lseek};
+
+use crate::format::header::MAGIC;
+
+const CHUNK: u64 = 1 << 20;
+/// A block device has no holes to skip, so only this much of each end is read. That is where
+/// filesystems, partition tables and RAID keep their signatures.
+const DEVICE_END: u64 = 64 << 20;
+
+/// Describes the image's contents, unless they are all zeros.
+pub(super) fn contents(image: &File, size: u64) -> io::Result<Option<&'static str>> {
+    let mut magic = [0; MAGIC.len()];
+    if image.read_exact_at(&mut magic, 0).is_ok() && magic == *MAGIC {
+        return Ok(Some("a stratafs filesystem"));
+    }
+    let found = if image.metadata()?.is_file() {
+        file_has_data(image, size)?
+    } else {
+        has_data(image, 0..size.min(DEVICE_END))?
+            || has_data(image, size.saturating_sub(DEVICE_END)..size)?
+    };
+    Ok(found.then_some("data"))
+}
+
+fn file_has_data(file: &File, size: u64) -> io::Result<bool> {
+    let mut end = 0;
+    while end < size {
+        let start = match lseek(file, end as i64, Whence::SeekData) {
+            Ok(start) => start as u64,
+            Err(Errno::ENXIO) => break,
+            Err(_) => return has_data(file, end..size),
+        };
+        end = lseek(file, start as i64, Whence::SeekHole)? as u64;
+        if has_data(file, start..end)? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+fn has_data(image: &File, bytes: Range<u64>) -> io::Result<bool> {
+    let zeros = vec![0; CHUNK.min(bytes.end - bytes.start) as usize];
+    let mut buffer = zeros.clone();
+    for start in bytes.clone().step_by(CHUNK as usize) {
+        let length = CHUNK.min(bytes.end - start) as usize;
+        image.read_exact_at(&mut buffer[..length], start)?;
+        if buffer[..length] != zeros[..length] {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
