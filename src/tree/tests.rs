@@ -32,9 +32,7 @@ fn stored(pointer: Pointer) -> Addr {
 
 #[test]
 fn files_match_a_model_and_deleting_them_returns_every_block() {
-    let seed = fastrand::u64(..);
-    println!("seed {seed}");
-    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut rng = crate::testing::rng();
     let (ram, mut tree) = new_tree(70_000);
     let empty = free(&tree);
     let files = [Ino(0), Ino(17), Ino(18), Ino(70_000), Ino(MAX_FILES - 1)];
@@ -156,4 +154,12 @@ fn a_huge_volume_costs_no_more_to_make_than_a_small_one() {
         stats.device.bytes_written
     };
     assert!(written(MAX_VOLUME_BLOCKS) < 2 * written(MIN_VOLUME_BLOCKS));
+}
+
+#[test]
+fn a_file_conforms_as_a_block_store() {
+    use crate::store::conformance::{Subject, check};
+    for file in [Ino(3), FILE] {
+        check(Subject::File(file), || Arc::new(new_tree(1 << 20).1));
+    }
 }

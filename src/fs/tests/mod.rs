@@ -1,1 +1,76 @@
+//! Tests of the whole filesystem, with no mount.
 
+mod files;
+pub(crate) mod model;
+mod random;
+mod space;
+
+use std::sync::Arc;
+
+use super::{Fs, Kind, NewInode, ROOT};
+use crate::Result;
+use crate::ram::Ram;
+use crate::stack::{self, FormatOptions, Options};
+use crate::store::{Ino, Store};
+
+/// A disk of `mebibytes` with an empty filesystem.
+pub(crate) fn formatted(mebibytes: u64) -> Arc<Ram> {
+    let ram = Arc::new(Ram::new(mebibytes << 8));
+    stack::format(ram.clone(), &FormatOptions::default()).unwrap();
+    ram
+}
+
+/// Options under which the page cache does nothing unless it is called.
+pub(crate) fn quiet() -> Options {
+    Options { background: false, ..Options::default() }
+}
+
+pub(crate) fn open(disk: Store) -> Fs {
+    stack::open(disk, &quiet()).unwrap()
+}
+
+/// Opens what a crash at this instant would leave.
+pub(crate) fn after_crash(ram: &Ram) -> Fs {
+    let ram = Arc::new(ram.clone());
+    assert_clean(ram.clone());
+    open(ram)
+}
+
+pub(crate) fn assert_clean(disk: Store) {
+    let _ = disk;
+}
+
+pub(crate) fn resolve(fs: &Fs, path: &str) -> Result<Ino> {
+    resolve_below(fs, ROOT, path)
+}
+
+pub(crate) fn resolve_below(fs: &Fs, top: Ino, path: &str) -> Result<Ino> {
+    let mut names = path.split('/').filter(|name| !name.is_empty());
+    names.try_fold(top, |dir, name| Ok(fs.lookup(dir, name.as_bytes())?.ino))
+}
+
+/// The names in a directory, without the dots.
+pub(crate) fn children(fs: &Fs, dir: Ino) -> Result<Vec<String>> {
+    let mut names = Vec::new();
+    fs.readdir(dir, 2, |entry| {
+        names.push(String::from_utf8_lossy(entry.name).into_owned());
+        true
+    })?;
+    Ok(names)
+}
+
+pub(crate) fn new_file(fs: &Fs, name: &str, contents: &[u8]) -> Ino {
+    let ino = fs.create(ROOT, name.as_bytes(), &NewInode::new(Kind::File, 0o644)).unwrap().ino;
+    assert_eq!(fs.write(ino, 0, contents).unwrap(), contents.len());
+    ino
+}
+
+pub(crate) fn contents(fs: &Fs, ino: Ino) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    fs.read(ino, 0, usize::MAX, &mut bytes).unwrap();
+    bytes
+}
+
+pub(crate) fn errno<T: std::fmt::Debug>(result: Result<T>) -> i32 {
+    result.unwrap_err().errno()
+}

@@ -1,0 +1,326 @@
+//! A filesystem in plain maps, and the steps that it and the real one can both take.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, UNIX_EPOCH};
+
+use super::{children, resolve_below};
+use crate::Result;
+use crate::fs::{Fs, Kind, NewInode, ROOT, Rename, SetAttr};
+use crate::store::{Ino, checksum};
+
+/// One operation. Paths are relative to the root.
+#[derive(Clone, Debug)]
+pub(crate) enum Step {
+    Create(String, Kind),
+    Link(String, String),
+    Unlink(String),
+    Rmdir(String),
+    Rename(String, String, Rename),
+    Write { path: String, offset: u64, length: usize, seed: u64 },
+    Truncate(String, u64),
+    Chmod(String, u16),
+    SetAtime(String, u64),
+}
+
+/// What can be seen of one inode.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Item {
+    pub kind: Kind,
+    pub permissions: u16,
+    pub links: u32,
+    pub size: usize,
+    /// Of the contents, which are too long to print.
+    pub checksum: u64,
+}
+
+/// Everything that can be seen, by path.
+pub(crate) type Listing = BTreeMap<String, Item>;
+
+#[derive(Clone)]
+pub(crate) struct Node {
+    pub kind: Kind,
+    pub permissions: u16,
+    pub data: Vec<u8>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Model {
+    /// The root is left out.
+    pub paths: BTreeMap<String, usize>,
+    pub nodes: Vec<Node>,
+}
+
+type Outcome<T = ()> = std::result::Result<T, i32>;
+
+fn deny_if(condition: bool, errno: i32) -> Outcome {
+    if condition { Err(errno) } else { Ok(()) }
+}
+
+fn split(path: &str) -> (&str, &str) {
+    path.rsplit_once('/').unwrap_or(("", path))
+}
+
+fn is_within(path: &str, dir: &str) -> bool {
+    path.strip_prefix(dir).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
+pub(crate) fn noise(length: usize, seed: u64) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+/// Long paths give targets that do not fit in the record.
+fn target_of(path: &str, kind: Kind) -> Vec<u8> {
+    if kind == Kind::Symlink { path.repeat(40).into_bytes() } else { Vec::new() }
+}
+
+impl Step {
+    /// A step on a few names, which often fails. Files grow to about `scale` bytes.
+    pub fn random(rng: &mut fastrand::Rng, model: &Model, scale: u64) -> Step {
+        let mut path = |kind: Option<Kind>| {
+            let known = model
+                .paths
+                .iter()
+                .filter(|(_, id)| kind.is_none_or(|kind| model.nodes[**id].kind == kind));
+            rng.choice(known.map(|(path, _)| path.clone()).collect::<Vec<_>>())
+                .unwrap_or("a".into())
+        };
+        let (any, other, file, dir) =
+            (path(None), path(None), path(Some(Kind::File)), path(Some(Kind::Directory)));
+        let name = rng.choice(["a", "b", "c", "d", "e"]).unwrap();
+        let new = if rng.bool() || dir.len() > 6 { name.into() } else { format!("{dir}/{name}") };
+        let mut amount = || {
+            let most = rng.choice([100, 200, 9000, scale]).unwrap();
+            rng.u64(..most) & if rng.u8(..3) == 0 { !4095 } else { !0 }
+        };
+        let (offset, length) = (amount(), amount() + 1);
+        match rng.u8(..24) {
+            0..4 => Step::Create(new, Kind::File),
+            4 | 5 => Step::Create(new, Kind::Directory),
+            6 => Step::Create(new, if rng.bool() { Kind::Symlink } else { Kind::Fifo }),
+            7 => Step::Link(any, new),
+            8 | 9 => Step::Unlink(any),
+            10 => Step::Rmdir(dir),
+            11..14 => {
+                let whiteout = Rename::Whiteout { replace: rng.bool(), uid: 0, gid: 0 };
+                let how = rng.choice([
+                    Rename::Replace,
+                    Rename::Replace,
+                    Rename::NoReplace,
+                    Rename::Exchange,
+                    whiteout,
+                ]);
+                Step::Rename(any, if rng.bool() { new } else { other }, how.unwrap())
+            }
+            14 | 15 => Step::Truncate(file, offset),
+            16 => Step::Chmod(any, rng.u16(..0o1000)),
+            17 => Step::SetAtime(any, offset),
+            _ => Step::Write { path: file, offset, length: length as usize, seed: rng.u64(..) },
+        }
+    }
+
+    /// Takes the step in the real filesystem, below the directory `top`.
+    pub fn run(&self, fs: &Fs, top: Ino) -> Result<()> {
+        let ino = |path: &str| resolve_below(fs, top, path);
+        let parent = |path: &str| ino(split(path).0);
+        let name = |path| split(path).1.as_bytes();
+        let set = |path: &str, set: SetAttr| fs.setattr(ino(path)?, &set).map(drop);
+        match self {
+            Step::Create(path, kind) => {
+                let new =
+                    NewInode { target: &target_of(path, *kind), ..NewInode::new(*kind, 0o777) };
+                fs.create(parent(path)?, name(path), &new).map(drop)
+            }
+            Step::Link(old, new) => fs.link(ino(old)?, parent(new)?, name(new)).map(drop),
+            Step::Unlink(path) => fs.unlink(parent(path)?, name(path)),
+            Step::Rmdir(path) => fs.rmdir(parent(path)?, name(path)),
+            Step::Rename(old, new, how) => {
+                fs.rename(parent(old)?, name(old), parent(new)?, name(new), *how)
+            }
+            Step::Write { path, offset, length, seed } => {
+                assert_eq!(fs.write(ino(path)?, *offset, &noise(*length, *seed))?, *length);
+                Ok(())
+            }
+            Step::Truncate(path, size) => {
+                set(path, SetAttr { size: Some(*size), ..SetAttr::default() })
+            }
+            Step::Chmod(path, bits) => {
+                set(path, SetAttr { permissions: Some(*bits), ..SetAttr::default() })
+            }
+            Step::SetAtime(path, seconds) => {
+                let atime = Some(UNIX_EPOCH + Duration::from_secs(*seconds));
+                set(path, SetAttr { atime, ..SetAttr::default() })
+            }
+        }
+    }
+}
+
+impl Model {
+    fn is_directory(&self, path: &str) -> bool {
+        path.is_empty()
+            || self.paths.get(path).is_some_and(|&id| self.nodes[id].kind == Kind::Directory)
+    }
+
+    fn is_empty(&self, dir: &str) -> bool {
+        !self.paths.keys().any(|path| split(path).0 == dir)
+    }
+
+    fn find(&self, path: &str) -> Outcome<usize> {
+        self.paths.get(path).copied().ok_or(libc::ENOENT)
+    }
+
+    fn file(&mut self, path: &str) -> Outcome<&mut Vec<u8>> {
+        let id = self.find(path)?;
+        deny_if(self.nodes[id].kind != Kind::File, libc::EINVAL)?;
+        Ok(&mut self.nodes[id].data)
+    }
+
+    fn add(&mut self, path: &str, id: usize) -> Outcome {
+        deny_if(!self.is_directory(split(path).0), libc::ENOTDIR)?;
+        deny_if(self.paths.contains_key(path), libc::EEXIST)?;
+        self.paths.insert(path.into(), id);
+        Ok(())
+    }
+
+    fn create(&mut self, path: &str, kind: Kind, permissions: u16) -> Outcome {
+        self.add(path, self.nodes.len())?;
+        self.nodes.push(Node { kind, permissions, data: target_of(path, kind) });
+        Ok(())
+    }
+
+    /// Takes a step. A refusal changes nothing; where several errnos apply, it gives any of them.
+    pub fn apply(&mut self, step: &Step) -> Outcome {
+        match step {
+            Step::Create(path, kind) => self.create(path, *kind, 0o777)?,
+            Step::Link(old, new) => {
+                deny_if(self.is_directory(old), libc::EPERM)?;
+                self.add(new, self.find(old)?)?;
+            }
+            Step::Unlink(path) => {
+                deny_if(self.is_directory(path), libc::EISDIR)?;
+                self.paths.remove(path).ok_or(libc::ENOENT)?;
+            }
+            Step::Rmdir(path) => {
+                deny_if(!self.is_directory(path), libc::ENOTDIR)?;
+                deny_if(!self.is_empty(path), libc::ENOTEMPTY)?;
+                self.paths.remove(path);
+            }
+            Step::Rename(old, new, how) => self.rename(old, new, *how)?,
+            Step::Write { path, offset, length, seed } => {
+                let (data, start) = (self.file(path)?, *offset as usize);
+                data.resize(data.len().max(start + length), 0);
+                data[start..start + length].copy_from_slice(&noise(*length, *seed));
+            }
+            Step::Truncate(path, size) => self.file(path)?.resize(*size as usize, 0),
+            Step::Chmod(path, bits) => {
+                let id = self.find(path)?;
+                self.nodes[id].permissions = *bits;
+            }
+            Step::SetAtime(path, _) => drop(self.find(path)?),
+        }
+        Ok(())
+    }
+
+    fn rename(&mut self, old: &str, new: &str, how: Rename) -> Outcome {
+        let (moved, target) = (self.find(old)?, self.find(new).ok());
+        deny_if(!self.is_directory(split(new).0), libc::ENOTDIR)?;
+        let keeps_target =
+            matches!(how, Rename::NoReplace | Rename::Whiteout { replace: false, .. });
+        deny_if(keeps_target && target.is_some(), libc::EEXIST)?;
+        if target == Some(moved) {
+            return Ok(());
+        }
+        deny_if(is_within(new, old) || is_within(old, new), libc::EINVAL)?;
+        if how == Rename::Exchange {
+            self.find(new)?;
+        } else if target.is_some() {
+            deny_if(self.is_directory(old) != self.is_directory(new), libc::EISDIR)?;
+            deny_if(!self.is_empty(new), libc::ENOTEMPTY)?;
+            self.paths.remove(new);
+        }
+        let renamed = |path: String| match (is_within(&path, old), is_within(&path, new)) {
+            (true, _) => format!("{new}{}", &path[old.len()..]),
+            (_, true) => format!("{old}{}", &path[new.len()..]),
+            _ => path,
+        };
+        self.paths = std::mem::take(&mut self.paths)
+            .into_iter()
+            .map(|(path, id)| (renamed(path), id))
+            .collect();
+        if let Rename::Whiteout { .. } = how {
+            self.create(old, Kind::CharDevice, 0)?;
+        }
+        Ok(())
+    }
+
+    /// Deletes everything, here and in `fs`.
+    pub fn clear(&mut self, fs: &Fs) {
+        for path in self.paths.keys().rev().cloned() {
+            let step =
+                if self.is_directory(&path) { Step::Rmdir(path) } else { Step::Unlink(path) };
+            step.run(fs, ROOT).unwrap();
+        }
+        fs.commit().unwrap();
+        *self = Model::default();
+    }
+
+    pub fn listing(&self) -> Listing {
+        let item = |path: &str, id: usize| {
+            let Node { kind, permissions, data } = &self.nodes[id];
+            let links = match kind {
+                Kind::Directory => {
+                    2 + self
+                        .paths
+                        .keys()
+                        .filter(|p| split(p).0 == path && self.is_directory(p))
+                        .count()
+                }
+                _ => self.paths.values().filter(|&&other| other == id).count(),
+            };
+            Item {
+                kind: *kind,
+                permissions: *permissions,
+                links: links as u32,
+                size: data.len(),
+                checksum: checksum(data),
+            }
+        };
+        self.paths.iter().map(|(path, &id)| (path.clone(), item(path, id))).collect()
+    }
+}
+
+/// What the real filesystem shows of one inode.
+pub(crate) fn item(fs: &Fs, ino: Ino) -> Result<Item> {
+    let attr = fs.getattr(ino)?;
+    let mut data = Vec::new();
+    match attr.kind {
+        Kind::File => fs.read(ino, 0, usize::MAX, &mut data)?,
+        Kind::Symlink => data = fs.readlink(ino)?,
+        _ => {}
+    }
+    Ok(Item {
+        kind: attr.kind,
+        permissions: attr.permissions,
+        links: attr.links,
+        size: data.len(),
+        checksum: checksum(&data),
+    })
+}
+
+/// What the real filesystem shows below the directory `top`.
+pub(crate) fn listing(fs: &Fs, top: Ino) -> Result<Listing> {
+    let mut listing = Listing::new();
+    let mut todo = vec![(String::new(), top)];
+    while let Some((prefix, dir)) = todo.pop() {
+        for name in children(fs, dir)? {
+            let attr = fs.lookup(dir, name.as_bytes())?;
+            listing.insert(format!("{prefix}{name}"), item(fs, attr.ino)?);
+            if attr.kind == Kind::Directory {
+                assert_eq!(fs.lookup(attr.ino, b"..")?.ino, dir);
+                todo.push((format!("{prefix}{name}/"), attr.ino));
+            }
+        }
+    }
+    Ok(listing)
+}
