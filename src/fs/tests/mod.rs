@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use super::{Fs, Kind, NewInode, ROOT};
 use crate::Result;
+use crate::check::{self, CheckOptions};
 use crate::ram::Ram;
 use crate::stack::{self, FormatOptions, Options};
 use crate::store::{Ino, Store};
@@ -37,7 +38,8 @@ pub(crate) fn after_crash(ram: &Ram) -> Fs {
 }
 
 pub(crate) fn assert_clean(disk: Store) {
-    let _ = disk;
+    let report = check::check(disk, &CheckOptions::default(), |_| {}).unwrap();
+    assert!(report.is_clean(), "{report}");
 }
 
 pub(crate) fn resolve(fs: &Fs, path: &str) -> Result<Ino> {
