@@ -18,6 +18,8 @@ mod format;
 
 mod fs;
 
+mod fuse;
+
 #[cfg(test)]
 mod instruments;
 

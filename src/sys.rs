@@ -1,10 +1,60 @@
 //! The system calls that have no safe wrapper. All of the crate's `unsafe` is here.
 
-use nix::sys::signal::{SigHandler, Signal, signal};
+use std::io::{self, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
+use nix::unistd::ForkResult;
 
 /// Chooses whether a write to a closed pipe ends the process quietly, or fails with `EPIPE`.
 pub(crate) fn end_on_closed_pipe(end: bool) {
     let action = if end { SigHandler::SigDfl } else { SigHandler::SigIgn };
     // SAFETY: neither action runs a handler. The call fails only for an invalid signal.
     let _ = unsafe { signal(Signal::SIGPIPE, action) };
+}
+
+/// Whether the process is set to ignore `signal`.
+pub(crate) fn is_ignored(signal: Signal) -> bool {
+    let mut action = MaybeUninit::<libc::sigaction>::uninit();
+    // SAFETY: with no new action the call changes nothing, and on success it fills `action`.
+    unsafe {
+        libc::sigaction(signal as i32, std::ptr::null(), action.as_mut_ptr()) == 0
+            && action.assume_init().sa_sigaction == libc::SIG_IGN
+    }
+}
+
+/// Keeps a command from inheriting the signals that this process blocks.
+pub(crate) fn unblock_signals_in(command: &mut Command) -> &mut Command {
+    // SAFETY: setting the mask is async-signal-safe, and nothing here allocates.
+    unsafe { command.pre_exec(|| Ok(SigSet::empty().thread_set_mask()?)) }
+}
+
+/// Forks a process that has only one thread.
+pub(crate) fn fork() -> io::Result<ForkResult> {
+    if std::fs::read_dir("/proc/self/task").is_ok_and(|threads| threads.count() > 1) {
+        return Err(io::Error::other("threads are running"));
+    }
+    // SAFETY: there is no other thread, whose locks the child would inherit.
+    Ok(unsafe { nix::unistd::fork() }?)
+}
+
+/// Takes the descriptor that is waiting in a socket.
+pub(crate) fn receive_fd(socket: &UnixStream) -> io::Result<OwnedFd> {
+    let mut byte = [0];
+    let mut data = [IoSliceMut::new(&mut byte)];
+    let mut space = nix::cmsg_space!(RawFd);
+    let flags = MsgFlags::MSG_CMSG_CLOEXEC | MsgFlags::MSG_DONTWAIT;
+    let message = recvmsg::<()>(socket.as_raw_fd(), &mut data, Some(&mut space), flags)?;
+    match message.cmsgs()?.next() {
+        // SAFETY: the kernel has just made this descriptor, and nothing else knows of it.
+        Some(ControlMessageOwned::ScmRights(fds)) if fds.len() == 1 => {
+            Ok(unsafe { OwnedFd::from_raw_fd(fds[0]) })
+        }
+        _ => Err(io::ErrorKind::UnexpectedEof.into()),
+    }
 }

@@ -115,10 +115,10 @@ is_long() {
     [[ ${STRATAFS_LONG-} == 1 ]]
 }
 
-# Seeds $RANDOM from $SEED, or else anew.
+# Seeds $RANDOM from $STRATAFS_SEED, or else anew.
 seed_random() {
-    RANDOM=${SEED:=$RANDOM}
-    echo "SEED=$SEED"
+    RANDOM=${STRATAFS_SEED:=$RANDOM}
+    echo "STRATAFS_SEED=$STRATAFS_SEED"
 }
 
 trap 'echo "at ${BASH_SOURCE[0]##*/}:$LINENO ${FUNCNAME[0]-}, called from line ${BASH_LINENO[0]}: $BASH_COMMAND" >&2' ERR
@@ -129,6 +129,7 @@ while read -r inherited; do
     [[ $PROJECT/ == "$inherited"/* || $PWD/ == "$inherited"/* ]] || umount -cl "$inherited" || true
 done < <(findmnt --list --noheadings --types fuse.stratafs --output TARGET || true)
 
+ip link set lo up
 umask 022
 mkdir mnt
 # shellcheck source=/dev/null

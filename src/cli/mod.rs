@@ -2,9 +2,15 @@
 //!
 //! Results go to standard output. An error is one line on standard error.
 
+mod daemon;
 pub mod fsck;
+mod info;
 mod logger;
 pub mod mkfs;
+mod mount;
+mod options;
+mod run;
+pub mod stratafs;
 
 use std::io::Write;
 

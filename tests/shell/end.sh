@@ -173,6 +173,7 @@ test_kills_during_untar_leave_clean_images() {
 
         # Each file holds the start of its original, and so all of it unless the kill cut it short.
         stratafs mount --read-only img mnt
+        find mnt -type f -exec cat {} + >/dev/null
         while read -r name; do
             contains "$(cmp "mnt/tree/$name" "$tree/$name" 2>&1)" 'EOF on mnt/'
         done < <(diff -rq --no-dereference mnt/tree "$tree" | sed -n 's|^Files mnt/tree/\(.*\) and .*|\1|p')

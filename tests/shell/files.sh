@@ -94,3 +94,20 @@ test_large_directory_lists_each_name_once_and_frees_every_file() {
     rm -r mnt/many
     eventually sh -c 'stratafs info --json mnt | jq -e ".files == 1"'
 }
+
+test_file_with_a_damaged_inode_is_listed_and_gives_eio() {
+    new_mount
+    # A tiny file lies in its inode, and this one far from those of the root and of `first`.
+    echo fine >mnt/first
+    touch mnt/{1..100}
+    echo 'a needle in the table' >mnt/victim
+    stratafs unmount mnt
+    grep -abo 'a needle in the table' img >places
+    while IFS=: read -r offset _; do
+        printf X | dd of=img bs=1 seek="$offset" conv=notrunc status=none
+    done <places
+    stratafs mount --read-only img mnt
+    equal "$(printf '%s\n' mnt/* | wc -l)" 102
+    refused 'Input/output error' stat mnt/victim
+    equal "$(cat mnt/first)" fine
+}

@@ -50,7 +50,7 @@ test_only_the_owner_and_root_control_a_mount() {
 test_daemon_itself_answers_no_other_user() {
     new_mount -o allow_other
     local name ask
-    name=$(grep -ao "stratafs/$(mountpoint -d mnt)/.*" /proc/net/unix | tail -n 1)
+    name=$(grep -ao "stratafs/$(mountpoint -d mnt)/.*" /proc/net/unix | sort -u)
     ask=(socat -t 30 - "ABSTRACT-CONNECT:${name//:/\\:}")
     equal "$("${ask[@]}" <<<'"sync"')" $'null\n{"Ok":null}'
     contains "$("${ask[@]}" <<<'"dance"')" 'does not know this request'

@@ -1,0 +1,61 @@
+//! `stratafs info`.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use crate::device::Device;
+use crate::fuse::control::{Client, Description};
+use crate::fuse::{is_mount_point, named};
+use crate::passthrough::Access;
+use crate::text::{escape, human_size};
+use crate::{Error, Result, stack};
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// Print one JSON object, with sizes in bytes
+    #[arg(long)]
+    json: bool,
+    /// An image, or the place where one is mounted
+    #[arg(value_name = "IMAGE|MOUNTPOINT", required = true)]
+    paths: Vec<PathBuf>,
+}
+
+pub(super) fn execute(arguments: &Arguments) -> Result<()> {
+    let volume = match &arguments.paths[..] {
+        [point] if is_mount_point(point) => Client::connect(point)?.info()?,
+        images => describe(images)?,
+    };
+    let text =
+        if arguments.json { format!("{:#}\n", serde_json::json!(volume)) } else { table(&volume) };
+    std::io::stdout()
+        .write_all(text.as_bytes())
+        .map_err(|cause| Error::io("standard output", cause))
+}
+
+fn describe(images: &[PathBuf]) -> Result<Description> {
+    let device = Device::open(images, Access::Read)?;
+    let options = stack::Options { read_only: true, ..Default::default() };
+    let info = stack::open(device.store.clone(), &options).and_then(|fs| {
+        let info = fs.info()?;
+        fs.close().map(|()| info)
+    });
+    info.map(Description::from).map_err(|error| named(&device.name, error))
+}
+
+fn table(volume: &Description) -> String {
+    let created = i64::try_from(volume.created)
+        .ok()
+        .and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
+    let rows = [
+        ("label", escape(volume.label.as_bytes())),
+        ("uuid", volume.uuid.clone()),
+        ("format", volume.format.to_string()),
+        ("created", created.map_or("unknown".into(), |time| time.to_string())),
+        ("commit", volume.commit.to_string()),
+        ("size", human_size(volume.size)),
+        ("used", human_size(volume.used_bytes)),
+        ("free", human_size(volume.free_bytes)),
+        ("files", volume.files.to_string()),
+    ];
+    rows.map(|(name, value)| format!("{name:<9}{value}\n")).concat()
+}

@@ -1,0 +1,65 @@
+//! The `stratafs` program: its commands, and those that are one call.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{ArgAction, Parser, Subcommand};
+
+use super::{info, mount, run};
+use crate::Result;
+use crate::fuse::{self, control::Client};
+
+pub(super) const PROGRAM: &str = "stratafs";
+
+/// Mount and manage stratafs images
+#[derive(Parser)]
+#[command(name = PROGRAM, version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    /// Log more; repeat for more still. RUST_LOG sets levels too
+    #[arg(short, long, global = true, action = ArgAction::Count)]
+    verbose: u8,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Mount an image, and return once the mount is usable
+    Mount(mount::Arguments),
+    /// Unmount, and return once everything is durable; fail if it is not
+    #[command(alias = "umount")]
+    Unmount {
+        /// Where the filesystem is mounted
+        mountpoint: PathBuf,
+    },
+    /// Mount an image, run a command, unmount, and exit as the command did
+    Run(run::Arguments),
+    /// Commit every change now
+    Sync {
+        /// Where the filesystem is mounted
+        mountpoint: PathBuf,
+    },
+    /// Show the label, UUID, format, space and files of an image or a mount
+    Info(info::Arguments),
+}
+
+/// Runs the program. It exits with 1 on an error, and with 2 on a mistake in the command line.
+pub fn main() -> ExitCode {
+    let arguments: Arguments = super::parse(PROGRAM, 2);
+    super::init(arguments.verbose);
+    execute(arguments.command).unwrap_or_else(|error| {
+        super::report(PROGRAM, &error);
+        ExitCode::FAILURE
+    })
+}
+
+fn execute(command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Mount(arguments) => return mount::execute(arguments),
+        Command::Run(arguments) => return run::execute(arguments),
+        Command::Unmount { mountpoint } => fuse::unmount(&mountpoint)?,
+        Command::Sync { mountpoint } => Client::connect(&mountpoint)?.sync()?,
+        Command::Info(arguments) => info::execute(&arguments)?,
+    }
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,104 @@
+//! The asking end of the control channel.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+
+use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
+use nix::unistd::geteuid;
+use serde::de::DeserializeOwned;
+
+use super::{Channel, Description, Ending, Request, name_prefix};
+use crate::fuse::mount::find;
+use crate::fuse::table::{self, Entry};
+use crate::text::escape_path;
+use crate::{Error, Result};
+
+/// A conversation with the daemon of one mount.
+pub(crate) struct Client {
+    channel: Channel,
+    /// The mount point, as errors show it.
+    name: String,
+}
+
+impl Client {
+    /// Reaches the daemon of the mount at `point`.
+    pub(crate) fn connect(point: &Path) -> Result<Client> {
+        Client::to(&find(point)?)
+    }
+
+    pub(in crate::fuse) fn to(mount: &Entry) -> Result<Client> {
+        let name = escape_path(&mount.point);
+        let refuse = |why: &str| Error::Unusable(format!("{name}: {why}"));
+        if !geteuid().is_root() && geteuid().as_raw() != mount.owner {
+            return Err(refuse(&format!(
+                "mounted by user {}; ask as that user or as root",
+                mount.owner
+            )));
+        }
+        let prefix = name_prefix(&mount.device);
+        let sockets = table::read("/proc/net/unix")?;
+        let channel = table::lines(&sockets)
+            .filter_map(|line| line.rsplit(|&byte| byte == b' ').next()?.strip_prefix(b"@"))
+            .filter(|socket| socket.starts_with(prefix.as_bytes()))
+            .find_map(|socket| dial(socket, mount.owner).ok());
+        match channel {
+            Some(channel) => Ok(Client { channel, name }),
+            None if mount.is_dead() => {
+                Err(refuse("its daemon has died; mount it again, or unmount it"))
+            }
+            None => Err(refuse(
+                "its daemon is dead or in another network namespace; `sync DIRECTORY` and `umount` need no access to it",
+            )),
+        }
+    }
+
+    /// Makes every change so far durable.
+    pub(crate) fn sync(&mut self) -> Result<()> {
+        self.ask(&Request::Sync)
+    }
+
+    pub(crate) fn info(&mut self) -> Result<Description> {
+        self.ask(&Request::Info)
+    }
+
+    /// Waits, after an unmount, until every change is durable.
+    pub(in crate::fuse) fn await_end(&mut self) -> Result<()> {
+        if let Ending::MountedElsewhere = self.ask(&Request::AwaitEnd)? {
+            log::warn!(
+                "{}: unmounted and synced, but its image is still mounted elsewhere",
+                self.name
+            );
+        }
+        Ok(())
+    }
+
+    fn ask<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T> {
+        let answer: io::Result<Result<T, String>> =
+            self.channel.send(request).and_then(|()| self.channel.receive());
+        let why = match answer {
+            Ok(Ok(value)) => return Ok(value),
+            Ok(Err(why)) => why,
+            Err(cause) => format!(
+                "no answer from its daemon ({cause}); changes since the last sync may be lost"
+            ),
+        };
+        Err(Error::Unusable(format!("{}: {why}", self.name)))
+    }
+}
+
+/// Connects to a socket, if `owner` listens on it and greets us.
+fn dial(name: &[u8], owner: u32) -> io::Result<Channel> {
+    // A stranger's socket that never accepts must not hold us up.
+    let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
+    let stream = UnixStream::from(socket(AddressFamily::Unix, SockType::Stream, flags, None)?);
+    connect(stream.as_raw_fd(), &UnixAddr::new_abstract(name)?)?;
+    stream.set_nonblocking(false)?;
+    let mut channel = Channel::new(stream);
+    if channel.peer()? != owner {
+        return Err(ErrorKind::PermissionDenied.into());
+    }
+    channel.receive::<()>()?;
+    Ok(channel)
+}

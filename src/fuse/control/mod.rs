@@ -1,0 +1,122 @@
+//! How other programs talk to a mount's daemon: lines of JSON over a Unix socket.
+//!
+//! The socket is abstract, so it needs no directory that both sides agree on, and dies with the
+//! daemon. Its name is `stratafs/MAJOR:MINOR/RANDOM`. The device number lets a client find it in
+//! `/proc/net/unix`, and the random part keeps others from taking the name first.
+//!
+//! - The daemon talks only to its own user and to root.
+//! - The client talks only to a socket of the user who, by the kernel's table, made the mount.
+//! - A daemon greets a client only while its connection to the kernel lives. No other mount can
+//!   have its device number until then, so a greeting comes from this very mount.
+
+mod client;
+mod server;
+
+use std::io::{self, BufRead, BufReader, Read};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixStream;
+use std::time::UNIX_EPOCH;
+
+use nix::sys::socket::{MsgFlags, getsockopt, send, sockopt::PeerCredentials};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+pub(crate) use client::Client;
+pub(super) use server::Server;
+
+use crate::fs::Info;
+use crate::store::BLOCK_SIZE;
+
+const MAX_MESSAGE: u64 = 16 << 20;
+
+/// What a client can ask. The answer is a `Result` of the type named here, or of an error's text.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Request {
+    /// Commit now: `()`.
+    Sync,
+    /// [`Description`].
+    Info,
+    /// The client has unmounted, and waits until all is durable: [`Ending`].
+    AwaitEnd,
+}
+
+/// What became of a filesystem that was unmounted. Either way, its changes are durable.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Ending {
+    Closed,
+    /// A bind mount, or a copy in another mount namespace, keeps it alive.
+    MountedElsewhere,
+}
+
+/// A volume in brief. The field names are the keys of `stratafs info --json`.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Description {
+    pub label: String,
+    pub uuid: String,
+    pub format: u32,
+    /// Seconds since 1970.
+    pub created: u64,
+    pub commit: u64,
+    pub size: u64,
+    pub used_bytes: u64,
+    pub free_bytes: u64,
+    pub files: u64,
+}
+
+impl From<Info> for Description {
+    fn from(info: Info) -> Self {
+        let usage = info.usage;
+        let bytes = |blocks: u64| blocks.saturating_mul(BLOCK_SIZE as u64);
+        Description {
+            label: String::from_utf8(info.label)
+                .unwrap_or_else(|label| crate::text::escape(label.as_bytes())),
+            uuid: info.uuid.to_string(),
+            format: info.format,
+            created: info.created.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs(),
+            commit: info.commit,
+            size: info.size,
+            used_bytes: bytes(usage.blocks.saturating_sub(usage.free_blocks)),
+            free_bytes: bytes(usage.free_blocks),
+            files: usage.files.saturating_sub(usage.free_files),
+        }
+    }
+}
+
+/// How the names of the sockets for a device number begin.
+fn name_prefix(device: &str) -> String {
+    format!("stratafs/{device}/")
+}
+
+/// One end of a conversation.
+struct Channel(BufReader<UnixStream>);
+
+impl Channel {
+    fn new(stream: UnixStream) -> Self {
+        Channel(BufReader::new(stream))
+    }
+
+    /// The user at the other end.
+    fn peer(&self) -> io::Result<u32> {
+        Ok(getsockopt(self.0.get_ref(), PeerCredentials)?.uid())
+    }
+
+    fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
+        let mut line = serde_json::to_vec(message)?;
+        line.push(b'\n');
+        let mut rest = &line[..];
+        while !rest.is_empty() {
+            // A peer that has gone is an error to report, where a closed pipe would end the program.
+            let sent = send(self.0.get_ref().as_raw_fd(), rest, MsgFlags::MSG_NOSIGNAL)?;
+            rest = &rest[sent..];
+        }
+        Ok(())
+    }
+
+    fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
+        let mut line = Vec::new();
+        self.0.by_ref().take(MAX_MESSAGE).read_until(b'\n', &mut line)?;
+        Ok(serde_json::from_slice(&line)?)
+    }
+}

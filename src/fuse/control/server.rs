@@ -1,0 +1,159 @@
+//! The daemon's end of the control channel: a thread that accepts, and one for each client.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener};
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use nix::sys::socket::{Shutdown, shutdown};
+use nix::unistd::geteuid;
+use parking_lot::{Condvar, Mutex};
+use serde::Serialize;
+use uuid::Uuid;
+
+use super::{Channel, Description, Ending, Request, name_prefix};
+use crate::Result;
+use crate::fs::Fs;
+use crate::fuse::kernel::is_connected;
+use crate::fuse::requests::Served;
+use crate::fuse::table::Entry;
+
+/// How long a daemon that has finished stays for clients that have yet to ask how it went.
+const LINGER: Duration = Duration::from_secs(10);
+
+/// How long a passing reference, such as a `df` in progress, may keep an unmounted filesystem alive.
+const SETTLE: Duration = Duration::from_millis(500);
+
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+
+/// Answers clients until it is dropped.
+pub(in crate::fuse) struct Server(Arc<Shared>);
+
+struct Shared {
+    listener: UnixListener,
+    fs: Served,
+    connection: Arc<OwnedFd>,
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    clients: usize,
+    /// The result of the last commit, once it has been tried.
+    closed: Option<Answer<()>>,
+}
+
+type Answer<T> = Result<T, String>;
+
+/// A client whom the daemon stays for.
+struct Visit(Arc<Shared>);
+
+impl Server {
+    pub fn start(mount: &Entry, fs: Served, connection: Arc<OwnedFd>) -> io::Result<Server> {
+        let name = format!("{}{}", name_prefix(&mount.device), Uuid::new_v4().simple());
+        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
+        let (state, changed) = Default::default();
+        let shared = Arc::new(Shared { listener, fs, connection, state, changed });
+        let server = Server(shared.clone());
+        thread::Builder::new().name("control".into()).spawn(move || accept(&shared))?;
+        Ok(server)
+    }
+
+    /// Publishes the result of the last commit, and gives the clients time to collect it.
+    pub fn finish(self, closed: &Result<()>) {
+        let mut state = self.0.state.lock();
+        state.closed = Some(closed.clone().map_err(|error| error.to_string()));
+        self.0.changed.notify_all();
+        self.0.changed.wait_while_for(&mut state, |state| state.clients > 0, LINGER);
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        // This makes `accept` fail with EINVAL.
+        let _ = shutdown(self.0.listener.as_raw_fd(), Shutdown::Both);
+    }
+}
+
+fn accept(shared: &Arc<Shared>) {
+    for stream in shared.listener.incoming() {
+        let channel = match stream {
+            Ok(stream) => Channel::new(stream),
+            Err(cause) if cause.kind() == ErrorKind::InvalidInput => return,
+            Err(_) => {
+                thread::sleep(ACCEPT_RETRY);
+                continue;
+            }
+        };
+        if channel.peer().is_ok_and(|uid| uid == 0 || uid == geteuid().as_raw()) {
+            let visit = Visit::begin(shared);
+            // If there is no thread to be had, the client sees its connection close.
+            let _ = thread::Builder::new().spawn(move || visit.converse(channel));
+        }
+    }
+}
+
+impl Visit {
+    fn begin(shared: &Arc<Shared>) -> Visit {
+        shared.state.lock().clients += 1;
+        Visit(shared.clone())
+    }
+
+    fn converse(&self, mut channel: Channel) -> io::Result<()> {
+        if !is_connected(&self.0.connection) {
+            return Ok(());
+        }
+        channel.send(&())?;
+        loop {
+            match channel.receive() {
+                Ok(Request::Sync) => channel.send(&self.with_fs(Fs::commit))?,
+                Ok(Request::Info) => {
+                    channel.send(&self.with_fs(|fs| fs.info().map(Description::from)))?
+                }
+                Ok(Request::AwaitEnd) => channel.send(&self.await_end())?,
+                Err(cause) if cause.kind() == ErrorKind::InvalidData => {
+                    let why =
+                        "its daemon does not know this request; mount it again with this version";
+                    return channel.send(&Answer::<()>::Err(why.into()));
+                }
+                Err(cause) => return Err(cause),
+            }
+        }
+    }
+
+    fn with_fs<T: Serialize>(&self, work: impl FnOnce(&Fs) -> Result<T>) -> Answer<T> {
+        let fs = self.0.fs.read();
+        work(fs.as_ref().ok_or("it has been unmounted")?).map_err(|error| error.to_string())
+    }
+
+    fn await_end(&self) -> Answer<Ending> {
+        let Shared { fs, connection, state, changed, .. } = &*self.0;
+        loop {
+            let mut state = state.lock();
+            changed.wait_while_for(&mut state, |state| state.closed.is_none(), SETTLE);
+            if let Some(closed) = &state.closed {
+                return closed.clone().map(|()| Ending::Closed);
+            }
+            drop(state);
+            if is_connected(connection)
+                && let Some(fs) = &*fs.read()
+            {
+                return fs
+                    .commit()
+                    .map(|()| Ending::MountedElsewhere)
+                    .map_err(|error| error.to_string());
+            }
+        }
+    }
+}
+
+impl Drop for Visit {
+    fn drop(&mut self) {
+        self.0.state.lock().clients -= 1;
+        self.0.changed.notify_all();
+    }
+}

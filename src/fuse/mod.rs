@@ -1,0 +1,38 @@
+//! The top layer: it turns the kernel's requests into calls on [`Fs`](crate::fs::Fs), and holds no
+//! filesystem logic.
+//!
+//! `requests` and `replies` speak FUSE. `mount` is the life of one mount, from the open of its
+//! image to its last commit. `kernel` attaches and detaches it, `table` finds it again, and
+//! `control` lets other programs talk to it.
+
+pub(crate) mod control;
+mod kernel;
+mod mount;
+mod replies;
+mod requests;
+mod table;
+#[cfg(test)]
+mod tests;
+
+pub use mount::{Mount, Unmounter, unmount};
+pub(crate) use mount::{is_mount_point, named};
+
+use crate::stack;
+
+/// How to mount. By default only the caller has access, and setuid bits and devices do not work.
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// The layers below.
+    pub stack: stack::Options,
+    /// Lets in every user whom the permissions allow.
+    pub allow_other: bool,
+    /// Makes device nodes work. Only root may ask for it.
+    pub dev: bool,
+    /// Makes the setuid and setgid bits work. Only root may ask for it.
+    pub suid: bool,
+    /// Forbids running programs from the mount.
+    pub noexec: bool,
+    /// Follows every write with a sync of its file.
+    pub sync: bool,
+}

@@ -1,0 +1,204 @@
+//! The life of one mount.
+//!
+//! However it ends, the order is the same: requests stop, the image is marked as finishing, the
+//! last commit is made, the image is unlocked, and only then does anybody hear the result.
+
+use std::fs::File;
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::{io, thread};
+
+use fuser::{Config, Session, SessionACL};
+use parking_lot::RwLock;
+
+use super::Options;
+use super::control::{Client, Server};
+use super::kernel::{self, IfBusy};
+use super::requests::{Requests, Served};
+use super::table::Entry;
+use crate::device::Device;
+use crate::passthrough::Access;
+use crate::text::escape_path;
+use crate::{Error, Result, stack};
+
+const REQUEST_THREADS: usize = 4;
+
+/// A mounted filesystem, served by threads of this process. It must be ended with [`Mount::wait`].
+#[must_use = "only `wait` makes the last commit"]
+pub struct Mount {
+    device: Device,
+    fs: Served,
+    entry: Entry,
+    connection: Arc<OwnedFd>,
+    control: Server,
+    ends: (Sender<End>, Receiver<End>),
+}
+
+/// Ends a [`Mount`] from another thread.
+#[derive(Clone)]
+pub struct Unmounter(Sender<End>);
+
+/// Why a mount is ending.
+enum End {
+    Asked,
+    SessionOver(io::Result<()>),
+}
+
+impl Unmounter {
+    /// Makes [`Mount::wait`] unmount and return. Programs that still use the mount lose it, but
+    /// nothing that they have written.
+    pub fn unmount(&self) {
+        // It may have ended already.
+        let _ = self.0.send(End::Asked);
+    }
+}
+
+impl Mount {
+    /// Mounts the volume in `images` at the directory `point`, and returns once it is usable.
+    pub fn new(images: &[PathBuf], point: &Path, options: &Options) -> Result<Mount> {
+        let point = vacate(point)?;
+        let access = if options.stack.read_only { Access::Read } else { Access::Write };
+        let device = Device::open(images, access)?;
+        let fuse = kernel::open_device()?;
+        let fs = stack::open(device.store.clone(), &options.stack)
+            .map_err(|error| named(&device.name, error))?;
+        let mut options = options.clone();
+        options.stack.read_only |= fs.is_read_only();
+        let fs = Arc::new(RwLock::new(Some(fs)));
+
+        let first = images.first().cloned().unwrap_or_default();
+        let source = first.canonicalize().unwrap_or(first);
+        let connection = kernel::attach(fuse, &source, &point, &options)?;
+        Mount::serve(device, fs, connection, &point).inspect_err(|_| {
+            let _ = kernel::detach(&point, IfBusy::Detach);
+        })
+    }
+
+    fn serve(device: Device, fs: Served, connection: OwnedFd, point: &Path) -> Result<Mount> {
+        let failed = |cause| Error::io(format!("{}: cannot serve", escape_path(point)), cause);
+        let mut config = Config::default();
+        config.n_threads = Some(REQUEST_THREADS);
+        let for_session = connection.try_clone().map_err(failed)?;
+        // The kernel keeps other users out, so fuser need not.
+        let session =
+            Session::from_fd(Requests::new(fs.clone()), for_session, SessionACL::All, config)
+                .map_err(failed)?;
+        let entry = find(point)?;
+        let connection = Arc::new(connection);
+        let control = Server::start(&entry, fs.clone(), connection.clone()).map_err(failed)?;
+        let ends = channel();
+        let over = ends.0.clone();
+        let run = move || drop(over.send(End::SessionOver(session.run())));
+        thread::Builder::new().name("session".into()).spawn(run).map_err(failed)?;
+        log::info!("{} is mounted at {}", device.name, escape_path(point));
+        Ok(Mount { device, fs, entry, connection, control, ends })
+    }
+
+    /// A handle with which to end this mount.
+    pub fn unmounter(&self) -> Unmounter {
+        Unmounter(self.ends.0.clone())
+    }
+
+    /// Waits for the mount to be unmounted, by anybody. Success means that everything is durable.
+    pub fn wait(self) -> Result<()> {
+        let ended = match self.ends.1.recv() {
+            Ok(End::SessionOver(result)) => {
+                result.map_err(|cause| Error::io(escape_path(&self.entry.point), cause))
+            }
+            Ok(End::Asked) | Err(_) => self.leave_the_tree(),
+        };
+        let Mount { device, fs, control, .. } = self;
+        device.finishing();
+        let fs = fs.write().take();
+        let closed = fs.map_or(Ok(()), |fs| fs.close()).map_err(|error| {
+            Error::Unusable(format!("{}: the latest changes are not durable: {error}", device.name))
+        });
+        drop(device);
+        control.finish(&closed);
+        closed.and(ended)
+    }
+
+    fn leave_the_tree(&self) -> Result<()> {
+        let point = &self.entry.point;
+        // After a lazy unmount, the path may lead to somebody else's mount.
+        let is_ours = Entry::at(point).is_ok_and(|found| found.as_ref() == Some(&self.entry));
+        if !is_ours || !kernel::is_connected(&self.connection) {
+            return Ok(());
+        }
+        kernel::detach(point, IfBusy::Fail).or_else(|_| {
+            log::warn!("{}: still in use; unmounting all the same", escape_path(point));
+            // What was written through a mapping may still be with the kernel.
+            let _ = File::open(point).map(nix::unistd::syncfs);
+            kernel::detach(point, IfBusy::Detach)
+        })
+    }
+}
+
+/// Unmounts the filesystem that any process serves at `point`. Success means that everything is
+/// durable. The mount of a daemon that died is removed too, but that is an error.
+pub fn unmount(point: &Path) -> Result<()> {
+    let entry = find(point)?;
+    let mut daemon = match Client::to(&entry) {
+        Ok(daemon) => daemon,
+        Err(_) if entry.is_dead() => {
+            kernel::detach(&entry.point, IfBusy::Detach)?;
+            return Err(Error::Unusable(format!(
+                "{}: unmounted, but its daemon had died; {} is whole and holds what was synced",
+                escape_path(point),
+                escape_path(&entry.image)
+            )));
+        }
+        Err(error) => return Err(error),
+    };
+    kernel::detach(&entry.point, IfBusy::Fail)?;
+    daemon.await_end()
+}
+
+/// Whether a stratafs filesystem, live or dead, is mounted at `path`.
+pub(crate) fn is_mount_point(path: &Path) -> bool {
+    matches!(Entry::at(path), Ok(Some(_)))
+}
+
+/// The mount at `point`, which must be there.
+pub(super) fn find(point: &Path) -> Result<Entry> {
+    Entry::at(point)?.ok_or_else(|| {
+        let point = escape_path(point);
+        Error::Unusable(format!(
+            "{point}: not a stratafs mount point; `findmnt -t fuse.stratafs` lists them"
+        ))
+    })
+}
+
+/// Checks that `point` can take a mount, clearing away a dead one, and returns its canonical path.
+fn vacate(point: &Path) -> Result<PathBuf> {
+    let refuse = |why: &str| Error::Unusable(format!("{}: {why}", escape_path(point)));
+    if point.symlink_metadata().is_err_and(|cause| cause.kind() == io::ErrorKind::NotFound) {
+        return Err(refuse("no such directory; create the mount point first"));
+    }
+    while let Some(old) = Entry::at(point)? {
+        if !old.is_dead() {
+            let image = escape_path(&old.image);
+            return Err(refuse(&format!(
+                "already in use: {image} is mounted there; unmount it first"
+            )));
+        }
+        kernel::detach(&old.point, IfBusy::Detach)?;
+        log::warn!("{}: removed the mount of a daemon that had died", escape_path(point));
+    }
+    let canonical = point.canonicalize().map_err(|cause| Error::io(escape_path(point), cause))?;
+    match canonical.metadata() {
+        Ok(found) if found.is_dir() => Ok(canonical),
+        Ok(_) => Err(refuse("not a directory; the mount point comes last, after the image")),
+        Err(cause) => Err(Error::io(escape_path(point), cause)),
+    }
+}
+
+/// Adds the image's name to an error of the layers above the device, which do not know it.
+pub(crate) fn named(image: &str, error: Error) -> Error {
+    match error {
+        Error::Io { .. } | Error::Flush { .. } => error,
+        _ => Error::Unusable(format!("{image}: {error}")),
+    }
+}

@@ -1,0 +1,139 @@
+//! The results of `fs` in the shapes that the kernel wants.
+
+use std::cell::Cell;
+use std::time::{Duration, UNIX_EPOCH};
+
+use fuser::{
+    Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs,
+    ReplyWrite,
+};
+
+use crate::fs::{Attr, Kind, Usage};
+use crate::store::{BLOCK_SIZE, Ino};
+
+/// How long the kernel may trust what it is told. Every change passes through it first.
+pub(super) const TTL: Duration = Duration::from_secs(24 * 60 * 60);
+
+const NAME_MAX: u32 = 255;
+
+thread_local! {
+    /// The memory of this thread's last reply with data, for its next one.
+    pub(super) static BUFFER: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
+/// The way back to the kernel for one request.
+pub(super) trait Reply {
+    /// What a request of this kind yields.
+    type Value;
+
+    fn send(self, result: Result<Self::Value, Errno>);
+}
+
+macro_rules! replies {
+    ($($type:ty: |$reply:ident, $value:tt: $value_type:ty| $send:expr;)*) => {$(
+        impl Reply for $type {
+            type Value = $value_type;
+
+            fn send(self, result: Result<$value_type, Errno>) {
+                let $reply = self;
+                match result {
+                    Ok($value) => $send,
+                    Err(errno) => $reply.error(errno),
+                }
+            }
+        }
+    )*};
+}
+
+replies! {
+    ReplyEmpty: |reply, (): ()| reply.ok();
+    ReplyDirectory: |reply, (): ()| reply.ok();
+    ReplyDirectoryPlus: |reply, (): ()| reply.ok();
+    ReplyAttr: |reply, attr: Attr| reply.attr(&TTL, &file_attr(&attr));
+    ReplyOpen: |reply, flags: FopenFlags| reply.opened(FileHandle(0), flags);
+    ReplyWrite: |reply, written: usize| reply.written(written as u32);
+    ReplyEntry: |reply, found: Option<Attr>| match found {
+        Some(attr) => reply.entry(&TTL, &file_attr(&attr), generation(&attr)),
+        // Unlike ENOENT, inode 0 lets the kernel remember that the name is missing.
+        None => reply.entry(&TTL, &no_attr(Ino(0), Kind::File), Generation(0)),
+    };
+    ReplyCreate: |reply, attr: Attr| {
+        let flags = FopenFlags::FOPEN_KEEP_CACHE;
+        reply.created(&TTL, &file_attr(&attr), generation(&attr), FileHandle(0), flags)
+    };
+    ReplyData: |reply, data: Vec<u8>| {
+        reply.data(&data);
+        BUFFER.set(data)
+    };
+    ReplyStatfs: |reply, usage: Usage| {
+        let Usage { blocks, free_blocks: free, files, free_files, .. } = usage;
+        let unit = BLOCK_SIZE as u32;
+        reply.statfs(blocks, free, free, files, free_files, unit, NAME_MAX, unit)
+    };
+}
+
+/// FORGET has no reply.
+impl Reply for () {
+    type Value = ();
+
+    fn send(self, _: Result<(), Errno>) {}
+}
+
+pub(super) fn generation(attr: &Attr) -> Generation {
+    Generation(attr.generation.into())
+}
+
+pub(super) fn file_attr(attr: &Attr) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(attr.ino.0),
+        size: attr.size,
+        blocks: attr.blocks,
+        atime: attr.atime,
+        mtime: attr.mtime,
+        ctime: attr.ctime,
+        crtime: attr.btime,
+        kind: file_type(attr.kind),
+        perm: attr.permissions,
+        nlink: attr.links,
+        uid: attr.uid,
+        gid: attr.gid,
+        rdev: attr.rdev,
+        blksize: BLOCK_SIZE as u32,
+        flags: 0,
+    }
+}
+
+/// Stands where the protocol wants attributes and there are none. The size is one that the kernel
+/// rejects, so it lists such an entry but caches nothing of it, and forgets the inode at once.
+pub(super) fn no_attr(ino: Ino, kind: Kind) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(ino.0),
+        size: u64::MAX,
+        blocks: 0,
+        atime: UNIX_EPOCH,
+        mtime: UNIX_EPOCH,
+        ctime: UNIX_EPOCH,
+        crtime: UNIX_EPOCH,
+        kind: file_type(kind),
+        perm: 0,
+        nlink: 0,
+        uid: 0,
+        gid: 0,
+        rdev: 0,
+        blksize: 0,
+        flags: 0,
+    }
+}
+
+pub(super) fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::Fifo => FileType::NamedPipe,
+        Kind::CharDevice => FileType::CharDevice,
+        Kind::Directory => FileType::Directory,
+        Kind::BlockDevice => FileType::BlockDevice,
+        Kind::File | Kind::Xattrs => FileType::RegularFile,
+        Kind::Symlink => FileType::Symlink,
+        Kind::Socket => FileType::Socket,
+    }
+}

@@ -1,0 +1,43 @@
+//! What no real mount can be made to show. The rest is in `tests/shell`.
+
+use std::cell::Cell;
+use std::sync::Arc;
+
+use fuser::Errno;
+use parking_lot::RwLock;
+
+use super::replies::Reply;
+use super::requests::Requests;
+use crate::fs::{Fs, ROOT};
+use crate::ram::Ram;
+use crate::{Result, stack};
+
+impl Reply for &Cell<Option<Result<(), i32>>> {
+    type Value = ();
+
+    fn send(self, result: Result<(), Errno>) {
+        self.set(Some(result.map_err(i32::from)));
+    }
+}
+
+fn answer(requests: &Requests, work: impl FnOnce(&Fs) -> Result<()>) -> Option<Result<(), i32>> {
+    let answer = Cell::new(None);
+    requests.serve(&answer, |fs, _| work(fs));
+    answer.get()
+}
+
+#[test]
+fn a_request_that_panics_gets_eio_and_the_next_is_served() {
+    let disk = Arc::new(Ram::new(4096));
+    stack::format(disk.clone(), &Default::default()).unwrap();
+    let fs = stack::open(disk, &Default::default()).unwrap();
+    let requests = Requests::new(Arc::new(RwLock::new(Some(fs))));
+    assert_eq!(answer(&requests, |_| panic!("on purpose")), Some(Err(libc::EIO)));
+    assert_eq!(answer(&requests, |fs| fs.getattr(ROOT).map(drop)), Some(Ok(())));
+}
+
+#[test]
+fn no_request_is_acknowledged_once_the_last_commit_has_begun() {
+    let requests = Requests::new(Arc::new(RwLock::new(None)));
+    assert_eq!(answer(&requests, |_| Ok(())), Some(Err(libc::ENOTCONN)));
+}

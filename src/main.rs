@@ -1,0 +1,5 @@
+//! The `stratafs` command.
+
+fn main() -> std::process::ExitCode {
+    stratafs::cli::stratafs::main()
+}
