@@ -14,7 +14,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-pub use mount::{Mount, Unmounter, unmount};
+pub use mount::{Mount, unmount};
 pub(crate) use mount::{is_mount_point, named};
 
 use crate::stack;

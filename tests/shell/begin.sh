@@ -29,6 +29,19 @@ test_daemon_lets_go_of_its_caller() {
     echo alive >mnt/file
 }
 
+test_background_daemon_logs_to_syslog() {
+    # A /dev of this test's own, whose log is a file.
+    mount -t tmpfs own /dev
+    mknod /dev/null c 1 3
+    mknod /dev/fuse c 10 229
+    socat -u UNIX-RECV:/dev/log CREATE:log &
+    eventually test -S /dev/log
+    new_mount
+    exec 7>mnt/file
+    kill -TERM "$(pidof stratafs)"
+    eventually grep -E '^<28>stratafs\[[0-9]+\]: .*mnt: still in use' log
+}
+
 test_closed_pipe_does_not_kill_the_daemon() {
     mkfs-stratafs --size 16M img
     { stratafs mount -vvv --foreground img mnt 2>&1 && touch ended_well; } | true &

@@ -69,7 +69,7 @@ test_commands_leave_other_filesystems_alone() {
     mountpoint -q mnt
 }
 
-test_try_script_builds_creates_and_mounts() {
+test_try_script_creates_and_mounts_with_what_cargo_built() {
     # Building is left to a stand-in, which names the programs under test as its result.
     mkdir fake
     printf '#!/bin/sh\necho '\''{"executable":"%s"}'\''\n' "$(command -v stratafs)" >fake/cargo
