@@ -3,44 +3,27 @@
 //! The modules are the layers, and each calls only the one below it: `fuse`, `fs`, `pages`, and
 //! then the block stores `tree`, `cache` and `passthrough`. `docs/design.md` explains them.
 
+pub mod cache;
+pub mod check;
 #[doc(hidden)]
 pub mod cli;
-
-mod cache;
-
-pub mod check;
-
 mod device;
-
 mod error;
-
 mod format;
-
-mod fs;
-
-mod fuse;
-
+pub mod fs;
+pub mod fuse;
 #[cfg(test)]
 mod instruments;
-
-mod pages;
-
 mod make;
-
-mod passthrough;
-
-mod ram;
-
-mod stack;
-
-mod store;
-
+mod pages;
+pub mod passthrough;
+pub mod ram;
+pub mod stack;
+pub mod store;
+mod sys;
 #[cfg(test)]
 mod testing;
-
 mod text;
-
-mod sys;
 mod tree;
 
 pub use error::{Error, Result};

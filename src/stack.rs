@@ -33,11 +33,15 @@ pub struct Options {
     pub dirty_ratio: u8,
     /// The longest that a change stays uncommitted.
     pub commit_interval: Duration,
+    /// The most bytes to read ahead of a sequential reader. Zero turns that off.
+    pub read_ahead: u64,
     /// When reading renews the access time.
     pub atime: Atime,
     /// Whether the page cache gets its own threads. Without them it commits only when asked to,
     /// or when it needs space.
     pub(crate) background: bool,
+    /// Whether syncs may use the intent log, which puts a random value in each root.
+    pub(crate) logging: bool,
 }
 
 impl Default for Options {
@@ -51,6 +55,8 @@ impl Default for Options {
             commit_interval: Duration::from_secs(5),
             atime: Atime::default(),
             background: true,
+            logging: true,
+            read_ahead: 4 << 20,
         }
     }
 }
@@ -67,7 +73,9 @@ impl Options {
 
     fn page_limits(&self) -> Limits {
         let dirty = self.cache_blocks() * u64::from(self.dirty_ratio) / 100;
-        Limits::new(self.cache_blocks() - self.cache_slots(), dirty, self.commit_interval)
+        let limits =
+            Limits::new(self.cache_blocks() - self.cache_slots(), dirty, self.commit_interval);
+        Limits { read_ahead: limits.read_ahead.min(self.read_ahead / BLOCK_SIZE as u64), ..limits }
     }
 }
 
@@ -85,8 +93,10 @@ pub fn open(device: Store, options: &Options) -> Result<Fs> {
         return Err(Error::Unusable("the cache is too small; give it at least 2 MiB".into()));
     }
     let disk = block_layers(device, options, options.cache_slots());
-    let tree = Tree::open(disk, !options.read_only)?;
-    let pages = Pages::new(tree, options.page_limits())?;
+    let mut tree = Tree::open(disk, !options.read_only)?;
+    let logged = tree.take_logged();
+    let pages = Pages::new(tree, options.page_limits());
+    pages.recover(&logged, options.logging)?;
     if options.background {
         pages.start_threads()?;
     }
@@ -131,6 +141,6 @@ pub fn format(device: Store, options: &FormatOptions) -> Result<()> {
         gid: options.gid,
         ..Inode::new(Kind::Directory, 0o755, ROOT, now)
     };
-    let pages = Pages::new(Tree::format(device, header)?, Options::default().page_limits())?;
+    let pages = Pages::new(Tree::format(device, header)?, Options::default().page_limits());
     Fs::format(&pages, hash_key, root)
 }

@@ -5,6 +5,7 @@
 //! 2. `links` compares each inode with the names that were found for it.
 //! 3. `space` compares the bitmap with the blocks that were reached.
 //! 4. `paths` names the files that have findings.
+//! 5. If all is well and the intent log has records, `log` replays them, and the result is checked.
 //!
 //! A block is claimed before it is followed, and can be claimed once. So the work is bounded by
 //! what the image holds, whatever its counts and pointers say. What cannot be read is reported
@@ -16,6 +17,7 @@ mod files;
 mod finding;
 mod inodes;
 mod links;
+mod log;
 mod paths;
 mod report;
 mod scan;
@@ -23,7 +25,7 @@ mod space;
 #[cfg(test)]
 mod tests;
 
-use self::finding::{Problem, Subject};
+use self::finding::{Finding, Problem, Subject};
 pub use self::report::Report;
 use self::scan::Scan;
 use crate::format::pointer::FileEntry;
@@ -31,6 +33,7 @@ use crate::store::Store;
 use crate::text::escape;
 use crate::tree::anchor::Anchor;
 use crate::tree::disk::Disk;
+use crate::tree::intent;
 use crate::{Error, Result};
 
 /// How much to check.
@@ -59,6 +62,31 @@ pub fn check(
     options: &CheckOptions,
     mut progress: impl FnMut(Progress),
 ) -> Result<Report> {
+    let (mut report, has_records) = check_commit(device.clone(), options.quick, &mut progress)?;
+    if !has_records || !report.is_clean() {
+        return Ok(report);
+    }
+    match log::replayed(device) {
+        // The replay adds no data that the log's own checksums do not cover.
+        Ok(replayed) => {
+            let (after, _) = check_commit(replayed, true, &mut |_| {})?;
+            Ok(Report { quick: report.quick, commit: report.commit, ..after })
+        }
+        Err(error @ Error::Io { .. }) => Err(error),
+        Err(error) => {
+            let problem = Problem::BadLog { cause: finding::cause(&error) };
+            report.findings.push(Finding { subject: Subject::Volume, path: None, problem });
+            Ok(Report { clean: false, ..report })
+        }
+    }
+}
+
+/// Checks the last commit. Also says whether its log has records.
+fn check_commit(
+    device: Store,
+    quick: bool,
+    progress: &mut dyn FnMut(Progress),
+) -> Result<(Report, bool)> {
     let Anchor { header, root, salvage, bad_copies, .. } = Anchor::load(&device)?;
     // Blocks that only an unknown feature reaches would look leaked.
     if header.features.safe_to_read != 0 || root.snapshots != FileEntry::default() {
@@ -67,12 +95,17 @@ pub fn check(
         ));
     }
     let disk = Disk::new(device, root.blocks);
-    let mut scan = Scan::new(&disk, &root, options.quick, &mut progress);
+    let mut scan = Scan::new(&disk, &root, quick, progress);
     for (addr, error) in &bad_copies {
         scan.findings.add(Subject::Volume, Problem::bad_copy(*addr, error));
     }
     if salvage {
         scan.findings.add(Subject::Volume, Problem::Salvaged { commit: root.commit.0 });
+    }
+
+    let logged = intent::read(&disk, &root)?;
+    if let Some(error) = &logged.damage {
+        scan.findings.add(Subject::Volume, Problem::BadLog { cause: finding::cause(error) });
     }
 
     let mut inodes = files::check(&mut scan, &root);
@@ -81,9 +114,9 @@ pub fn check(
     space::check(&disk, &root, &claims, &mut findings);
     paths::fill(&disk, &root.table, &inodes, &mut findings.listed);
 
-    Ok(Report {
+    let report = Report {
         clean: findings.listed.is_empty(),
-        quick: options.quick,
+        quick,
         label: escape(&header.label),
         uuid: header.uuid.to_string(),
         commit: root.commit.0,
@@ -92,5 +125,6 @@ pub fn check(
         used_blocks: claims.count(),
         findings: findings.listed,
         unlisted_findings: findings.unlisted,
-    })
+    };
+    Ok((report, !logged.patches.is_empty()))
 }

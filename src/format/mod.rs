@@ -6,6 +6,7 @@ pub(crate) mod bucket;
 pub(crate) mod header;
 pub(crate) mod inode;
 pub(crate) mod layout;
+pub(crate) mod log;
 pub(crate) mod pointer;
 pub(crate) mod root;
 pub(crate) mod summary;

@@ -214,12 +214,13 @@ impl Fs {
         loop {
             let range =
                 offset..offset.saturating_add((length - out.len()).min(MAX_TRANSFER) as u64);
-            let contents = self.read_op(ino, |op| {
+            let (contents, size) = self.read_op(ino, |op| {
                 let mut node = op.load(ino)?;
                 node.require_file()?;
                 let contents = op.read_bytes(&node, range.clone())?;
-                op.accessed(&mut node, self.atime).map(|()| contents)
+                op.accessed(&mut node, self.atime).map(|()| (contents, node.size))
             })?;
+            self.pages.note_read(ino, pages_of(&contents.range), size.div_ceil(PAGE));
             contents.append_to(out);
             if out.len() == length || contents.range != range {
                 return Ok(());

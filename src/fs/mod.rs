@@ -26,8 +26,12 @@ use self::orphans::Holds;
 pub use self::rename::Rename;
 use self::table::Node;
 use crate::Result;
-use crate::format::inode::{FIRST_INO, Inode, ORPHANS, RECORDS_PER_BLOCK, TableHead, Time};
+use crate::format::inode::{
+    ATTRIBUTES, FIRST_INO, Inode, ORPHANS, RECORD_SIZE, RECORDS_PER_BLOCK, TIMES_OFFSET, TableHead,
+    Time,
+};
 pub use crate::format::inode::{Kind, ROOT};
+use crate::format::log::Patch;
 use crate::pages::{Mark, Need, Pages, Txn};
 use crate::store::{BLOCK_SIZE, Ino, Stats};
 
@@ -144,8 +148,16 @@ impl Fs {
     }
 
     /// Makes a file's data and attributes durable. With `data_only`, its times may be left out.
-    pub fn fsync(&self, _ino: Ino, _data_only: bool) -> Result<()> {
-        self.commit()
+    pub fn fsync(&self, ino: Ino, data_only: bool) -> Result<()> {
+        if self.getattr(ino)?.kind != Kind::File {
+            return self.commit();
+        }
+        let (index, offset) = table::place_of(ino);
+        let record = offset..offset + if data_only { TIMES_OFFSET } else { RECORD_SIZE };
+        self.pages.sync(ino, data_only, |txn| {
+            let bytes = txn.page(ATTRIBUTES, index)?[record.clone()].to_vec();
+            Ok(Patch { file: ATTRIBUTES, index, offset, bytes })
+        })
     }
 
     /// Makes durable every operation that has returned.

@@ -9,19 +9,23 @@
 mod admit;
 mod flusher;
 mod radix;
+mod read_ahead;
 mod state;
+mod sync;
 #[cfg(test)]
 mod tests;
 mod txn;
 mod writeback;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 
 use self::admit::Verdict;
+use self::read_ahead::ReadAhead;
 use self::state::{State, Watch};
 use self::txn::{Answer, Plan, Want};
 pub(crate) use self::txn::{Extents, Fill, Mark, Need, Txn};
@@ -42,6 +46,8 @@ pub(crate) struct Limits {
     /// Writers wait for write-back when this much is.
     pub dirty_limit: u64,
     pub commit_interval: Duration,
+    /// The widest window of read-ahead.
+    pub read_ahead: u64,
 }
 
 impl Limits {
@@ -49,7 +55,7 @@ impl Limits {
     pub fn new(capacity: u64, dirty: u64, commit_interval: Duration) -> Limits {
         let dirty_start = dirty.clamp(2, capacity * 2 / 3);
         let dirty_limit = (2 * dirty_start).max(capacity / 8).min(capacity * 3 / 4);
-        Limits { capacity, dirty_start, dirty_limit, commit_interval }
+        Limits { capacity, dirty_start, dirty_limit, commit_interval, read_ahead: capacity / 8 }
     }
 
     /// The flusher stops here.
@@ -76,16 +82,18 @@ struct Shared {
     tree: Tree,
     limits: Limits,
     state: Mutex<State>,
-    /// Held exclusively from a cut until its commit is durable.
+    /// Held exclusively from a cut until its commit is durable, and shared by logged syncs.
     epoch: RwLock<()>,
     /// Held by whoever writes back. Between two turns it keeps a batch that failed.
     batch: Mutex<Option<Batch>>,
     wake_flusher: Condvar,
+    read_ahead: ReadAhead,
+    logged_syncs: AtomicU64,
 }
 
 impl Pages {
     /// Without [`Pages::start_threads`], callers do all write-back, and commit only when they ask.
-    pub fn new(tree: Tree, limits: Limits) -> Result<Pages> {
+    pub fn new(tree: Tree, limits: Limits) -> Pages {
         let state = Mutex::new(State::new(tree.writer().room()));
         let shared = Shared {
             tree,
@@ -94,11 +102,17 @@ impl Pages {
             epoch: RwLock::default(),
             batch: Mutex::default(),
             wake_flusher: Condvar::new(),
+            read_ahead: ReadAhead::new(),
+            logged_syncs: AtomicU64::new(0),
         };
-        Ok(Pages { shared: Arc::new(shared), threads: Mutex::default() })
+        Pages { shared: Arc::new(shared), threads: Mutex::default() }
     }
 
     pub fn start_threads(&self) -> Result<()> {
+        if self.shared.limits.read_ahead > 0 {
+            self.shared.read_ahead.set_running(true);
+            self.spawn("read-ahead", Shared::run_read_ahead)?;
+        }
         self.spawn("flusher", Shared::run_flusher)
     }
 
@@ -112,6 +126,7 @@ impl Pages {
     fn stop_threads(&self) {
         self.shared.state.lock().stopping = true;
         self.shared.wake_flusher.notify_all();
+        self.shared.read_ahead.set_running(false);
         for thread in self.threads.lock().drain(..) {
             // A panic has been reported where it happened.
             let _ = thread.join();
@@ -171,7 +186,7 @@ impl Pages {
     /// Commits, and releases the stack.
     pub fn close(&self) -> Result<()> {
         self.stop_threads();
-        self.commit()?;
+        self.commit_with_logging(false)?;
         self.shared.tree.release()
     }
 
@@ -208,6 +223,8 @@ impl Pages {
         let mut stats = Stats::default();
         self.shared.tree.add_stats(&mut stats);
         let state = self.shared.state.lock();
+        stats.tree.logged_syncs = self.shared.logged_syncs.load(Relaxed);
+        stats.pages.read_ahead = self.shared.read_ahead.fetched.load(Relaxed);
         stats.pages.cached = state.cached;
         stats.pages.dirty = state.dirty + state.writing;
         stats

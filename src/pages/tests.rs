@@ -27,7 +27,7 @@ impl Rig {
         let ram = Arc::new(Ram::new(1 << 15));
         let faults = Faults::new(ram.clone());
         let header = Header::new(uuid::Uuid::from_u128(1), 0, b"").unwrap();
-        let pages = Pages::new(Tree::format(faults.clone(), header).unwrap(), limits()).unwrap();
+        let pages = Pages::new(Tree::format(faults.clone(), header).unwrap(), limits());
         pages.finish_format().unwrap();
         Rig { ram, faults, pages }
     }
@@ -150,4 +150,11 @@ fn a_failed_flush_ends_all_writing() {
     assert_eq!(rig.pages.commit().unwrap_err().errno(), libc::EIO);
     assert_eq!(rig.put(FILE, 1, 2).unwrap_err().errno(), libc::EROFS);
     assert_eq!((rig.get(0), rig.committed(0)), (numbered(1), Block::zeros()));
+}
+
+impl Pages {
+    /// Whether a file has changes that no sync has taken yet.
+    pub(crate) fn is_marked(&self, file: Ino) -> bool {
+        self.shared.state.lock().marks.contains_key(&file)
+    }
 }

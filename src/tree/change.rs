@@ -53,6 +53,9 @@ impl Cost {
     /// Both copies of a leaf of the file table, and of the five levels that can lie above it.
     const TABLE_PATH: u64 = 2 * 6;
 
+    /// Both copies of the new roots that a whole batch can put over the file table.
+    pub const TALLER_TABLE: u64 = 2 * 5;
+
     pub fn of(file: Ino) -> Cost {
         Cost { copies: if is_vital(file) { 2 } else { 1 } }
     }

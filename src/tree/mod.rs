@@ -5,12 +5,13 @@
 //! - One [`Writer`] at a time changes the volume. A reader takes the current table and needs no
 //!   lock after that, because nothing under it changes or is reused until the read has ended.
 //!
-//! Lock order: `draft`, then `view`.
+//! Lock order: `draft`, then `view` or the log's.
 
 pub(crate) mod anchor;
 pub(crate) mod bitmap;
 mod change;
 pub(crate) mod disk;
+pub(crate) mod intent;
 mod rewrite;
 mod space;
 #[cfg(test)]
@@ -27,6 +28,7 @@ use parking_lot::Mutex;
 use self::anchor::Anchor;
 pub(crate) use self::change::{Backing, Change, Cost};
 use self::disk::Disk;
+use self::intent::Log;
 use self::space::Space;
 use self::walk::Place;
 use self::writer::Draft;
@@ -37,6 +39,7 @@ use crate::format::header::Header;
 use crate::format::layout::{
     self, HEADER, MAX_VOLUME_BLOCKS, MIN_VOLUME_BLOCKS, ROOTS, both_copies,
 };
+use crate::format::log::Patch;
 use crate::format::pointer::{FileEntry, MAX_FILE_BLOCKS, MAX_FILES, Pointer};
 use crate::format::root::Root;
 use crate::store::{Block, BlockStore, DISK, Ino, Stats, Store};
@@ -68,6 +71,9 @@ pub(crate) struct Tree {
     writable: bool,
     view: Mutex<View>,
     draft: Mutex<Draft>,
+    log: Log,
+    /// What the log held when the volume was opened, until the layer above takes it.
+    logged: Vec<Patch>,
     commits: AtomicU64,
 }
 
@@ -121,8 +127,16 @@ impl Tree {
             );
         }
         let writable = writable && !anchor.salvage;
-        let tree = Tree::new(below, anchor, writable);
-        if writable {
+        let mut tree = Tree::new(below, anchor, writable);
+        let logged = intent::read(&tree.disk, &tree.draft.get_mut().root)?;
+        if let Some(error) = logged.damage {
+            log::warn!(
+                "{error}, and the last syncs with it; the volume is read-only until fsck-stratafs --repair has run"
+            );
+            tree.writable = false;
+        }
+        tree.logged = logged.patches;
+        if tree.writable {
             // A killed daemon's last root may lie only in the host's cache.
             tree.disk.flush()?;
         }
@@ -137,7 +151,16 @@ impl Tree {
             header,
             writable,
             view: Mutex::new(view),
-            draft: Mutex::new(Draft { root, place, space, changed: false, unpublished: None }),
+            draft: Mutex::new(Draft {
+                root,
+                place,
+                space,
+                changed: false,
+                logging: false,
+                unpublished: None,
+            }),
+            log: Log::default(),
+            logged: Vec::new(),
             commits: AtomicU64::new(0),
         }
     }
@@ -152,6 +175,22 @@ impl Tree {
 
     pub fn last_commit(&self) -> Commit {
         self.view.lock().commit
+    }
+
+    /// The changes that the last commit's log holds. The caller must apply them before any other.
+    pub fn take_logged(&mut self) -> Vec<Patch> {
+        std::mem::take(&mut self.logged)
+    }
+
+    /// Queues a record whose replay allocates at most `cost` blocks, if the log can take it. No
+    /// commit may run from here until [`Tree::flush_log`] has returned.
+    pub fn append_to_log(&self, patches: &[Patch], cost: u64) -> bool {
+        self.log.append(patches, cost)
+    }
+
+    /// Makes the queued records durable. If it says no, only a commit can.
+    pub fn flush_log(&self) -> bool {
+        self.log.flush(&self.disk) && self.disk.check_usable().is_ok()
     }
 
     pub fn writer(&self) -> Writer<'_> {

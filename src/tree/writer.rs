@@ -9,17 +9,17 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use super::change::Change;
+use super::change::{Change, Cost};
 use super::rewrite::Rewrite;
 use super::space::Space;
 use super::{Room, Tree};
-use crate::Result;
 use crate::error::refuse_if;
 use crate::format::Addr;
 use crate::format::layout::{ROOTS, both_copies};
 use crate::format::pointer::{MAX_FILE_BLOCKS, MAX_FILES};
 use crate::format::root::Root;
 use crate::store::Block;
+use crate::{Error, Result};
 
 pub(super) struct Draft {
     /// The last commit's root, with the changes made since.
@@ -28,6 +28,8 @@ pub(super) struct Draft {
     pub place: usize,
     pub space: Space,
     pub changed: bool,
+    /// Whether the next root opens an intent log.
+    pub logging: bool,
     /// The bitmap blocks of a commit that is sealed, but not known to be durable.
     pub unpublished: Option<Vec<(Addr, Block)>>,
 }
@@ -72,10 +74,16 @@ impl Writer<'_> {
         Ok(())
     }
 
+    /// Says whether commits open an intent log from now on. The next one ends the old log.
+    pub fn set_logging(&mut self, logging: bool) {
+        self.draft.logging = logging;
+        self.draft.changed |= logging || self.draft.root.log_nonce != 0;
+    }
+
     /// Makes every applied change durable.
     pub fn commit(&mut self) -> Result<()> {
         self.publish()?;
-        if self.draft.changed {
+        if self.draft.changed || !self.tree.log.is_empty() {
             self.seal()?;
             self.publish()?;
         }
@@ -84,6 +92,7 @@ impl Writer<'_> {
 
     fn seal(&mut self) -> Result<()> {
         let draft = &mut *self.draft;
+        draft.root.log_nonce = if draft.logging { new_nonce()? } else { 0 };
         let (bitmap, summary) = draft.space.bitmap.seal(&self.tree.disk)?;
         draft.root.space = summary;
         draft.root.commit = draft.root.commit.next();
@@ -115,6 +124,8 @@ impl Writer<'_> {
         drop(view);
         self.draft.space.committed(earlier_readers);
         self.draft.space.release_held(&self.tree.disk);
+        let Room { free, held, .. } = self.room();
+        self.tree.log.restart(&self.draft.root, (free + held).saturating_sub(Cost::TALLER_TABLE));
         self.tree.commits.fetch_add(1, Relaxed);
     }
 
@@ -144,4 +155,10 @@ impl Writer<'_> {
         let disk = &self.tree.disk;
         disk.check_usable().is_err() || self.draft.space.discard(disk, most)
     }
+}
+
+fn new_nonce() -> Result<u64> {
+    let random = getrandom::u64()
+        .map_err(|cause| Error::io("getrandom", std::io::Error::other(cause.to_string())))?;
+    Ok(random.max(1))
 }

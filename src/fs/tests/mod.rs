@@ -4,6 +4,7 @@ mod files;
 pub(crate) mod model;
 mod random;
 mod space;
+mod sync;
 
 use std::sync::Arc;
 

@@ -1,0 +1,139 @@
+//! Makes one file durable through the intent log, and replays that log after a crash.
+//!
+//! A logged page stays dirty, for the next commit. It only loses its `Unlogged` tag.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::radix::Tag;
+use super::state::State;
+use super::txn::{Fill, Mark, Need, SECTOR_SIZE, Txn};
+use super::{Pages, Shared};
+use crate::format::log::{MAX_RECORD_BLOCKS, Patch};
+use crate::store::Ino;
+use crate::tree::Cost;
+use crate::{Error, Result};
+
+/// With more pages than this, a commit is cheaper than writing them twice.
+const MAX_LOGGED_PAGES: usize = MAX_RECORD_BLOCKS as usize / 2;
+
+impl Pages {
+    /// Makes a file durable. `attributes` gives the bytes elsewhere that describe the file as it
+    /// is now, which are logged with its pages.
+    pub fn sync(
+        &self,
+        file: Ino,
+        data_only: bool,
+        mut attributes: impl FnMut(&mut Txn<'_>) -> Result<Patch>,
+    ) -> Result<()> {
+        let shared = &*self.shared;
+        if !shared.tree.is_writable() {
+            return Ok(());
+        }
+        // A page that was cut is clean but not yet durable, so this waits for a publish in flight.
+        let no_cut = shared.epoch.read();
+        let (mut state, attributes, _) = shared.resolve(Need::Optional, &mut attributes)?;
+        let outcome = shared.log_file(&mut state, file, data_only, attributes);
+        drop(state);
+        // With nothing to add, the file's last record may still be in flight for another caller.
+        if outcome != Outcome::NeedsCommit && shared.tree.flush_log() {
+            shared.logged_syncs.fetch_add(u64::from(outcome == Outcome::Logged), Relaxed);
+            return Ok(());
+        }
+        drop(no_cut);
+        shared.commit()
+    }
+
+    /// Lays the log's changes over the last commit. On a writable volume it then commits them, and
+    /// starts a new log if `logging` is wanted.
+    pub fn recover(&self, logged: &[Patch], logging: bool) -> Result<()> {
+        for Patch { file, index, offset, bytes } in logged {
+            match self
+                .transact(Need::Replay, |txn| txn.patch(*file, *index, *offset, bytes, Fill::Data))
+            {
+                // The rest of that block is unreadable, with or without these bytes.
+                Err(error @ Error::Damaged(_)) => log::error!("inode {file}: {error}"),
+                result => result?,
+            }
+        }
+        self.commit_with_logging(logging)
+    }
+
+    pub(super) fn commit_with_logging(&self, logging: bool) -> Result<()> {
+        if !self.is_writable() {
+            return Ok(());
+        }
+        self.shared.commit_with(|writer| {
+            writer.set_logging(logging);
+            Ok(())
+        })
+    }
+}
+
+#[derive(PartialEq, Eq)]
+enum Outcome {
+    Unchanged,
+    Logged,
+    NeedsCommit,
+}
+
+impl Shared {
+    fn log_file(&self, state: &mut State, ino: Ino, data_only: bool, attributes: Patch) -> Outcome {
+        if state.publishing || state.trouble.is_some() || state.torn {
+            return Outcome::NeedsCommit;
+        }
+        match state.marks.get(&ino) {
+            Some(Mark::Structure) => return Outcome::NeedsCommit,
+            Some(Mark::Times) if data_only => return Outcome::Unchanged,
+            None => return Outcome::Unchanged,
+            Some(_) => {}
+        }
+        let pages = state.files.get(&ino).map(|file| &file.pages);
+        let unlogged = pages.into_iter().flat_map(|pages| pages.tagged(0, Tag::Unlogged));
+        let indexes: Vec<u64> = unlogged.take(MAX_LOGGED_PAGES + 1).collect();
+        if indexes.len() > MAX_LOGGED_PAGES {
+            return Outcome::NeedsCommit;
+        }
+        let cost = replay_cost(ino, indexes.len() as u64) + replay_cost(attributes.file, 1);
+        let mut patches = vec![attributes];
+        for (index, page) in indexes.iter().filter_map(|&index| Some((index, pages?.get(index)?))) {
+            patches.extend(dirty_runs(page.sectors).map(|run| Patch {
+                file: ino,
+                index,
+                offset: run.start,
+                bytes: page.block[run].to_vec(),
+            }));
+        }
+        if !self.tree.append_to_log(&patches, cost) {
+            return Outcome::NeedsCommit;
+        }
+        if let Some(file) = state.files.get_mut(&ino) {
+            for index in indexes {
+                file.pages.retag(index, &[Tag::Dirty], |page| page.sectors = 0);
+            }
+        }
+        if data_only {
+            state.marks.insert(ino, Mark::Times);
+        } else {
+            state.marks.remove(&ino);
+        }
+        Outcome::Logged
+    }
+}
+
+/// The most that replaying `pages` scattered pages of a file allocates.
+fn replay_cost(file: Ino, pages: u64) -> u64 {
+    let costs = Cost::of(file);
+    costs.file() + pages * (costs.path() + costs.block())
+}
+
+/// The runs of bytes that some sector bits stand for.
+fn dirty_runs(sectors: u8) -> impl Iterator<Item = Range<usize>> {
+    let mut rest = u32::from(sectors);
+    std::iter::from_fn(move || {
+        let first = (rest != 0).then(|| rest.trailing_zeros())?;
+        let end = first + (rest >> first).trailing_ones();
+        rest = rest >> end << end;
+        Some(first as usize * SECTOR_SIZE..end as usize * SECTOR_SIZE)
+    })
+}

@@ -1,0 +1,135 @@
+//! The intent log: makes a few bytes durable with one write and one flush, between two commits.
+//!
+//! - Each commit empties the log and gives it a new nonce, so a stale record never replays.
+//! - A record starts on a new block, so a torn append cannot harm an earlier one.
+//! - Whoever finds no write in flight writes every record that waits, and they share its flush.
+//! - The caller keeps appends and commits apart.
+
+use std::ops::Range;
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::disk::Disk;
+use crate::format::Addr;
+use crate::format::log::{self, MAX_RECORD_BLOCKS, Patch, Record, RecordHead};
+use crate::format::root::Root;
+use crate::store::{Block, DISK};
+use crate::{Error, Result};
+
+#[derive(Default)]
+pub(super) struct Log {
+    state: Mutex<State>,
+    written: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    /// Zero while there is no logging.
+    nonce: u64,
+    /// The blocks that no record has been given.
+    unused: Range<u64>,
+    /// What replaying further records may still allocate.
+    budget: u64,
+    appended: u64,
+    flushed: u64,
+    /// The blocks of the records that nobody is writing yet. They end where `unused` begins.
+    waiting: Vec<Block>,
+    writing: bool,
+    /// A write failed. Records after the gap would be lost, so there are no more.
+    failed: bool,
+}
+
+impl Log {
+    /// Starts afresh after `root` has become durable with `free` free blocks.
+    pub fn restart(&self, root: &Root, free: u64) {
+        *self.state.lock() = State {
+            nonce: root.log_nonce,
+            unused: root.log.clone(),
+            budget: free,
+            ..State::default()
+        };
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.state.lock().appended == 0
+    }
+
+    /// Queues a record whose replay allocates at most `cost` blocks, if there is room. No I/O.
+    pub fn append(&self, patches: &[Patch], cost: u64) -> bool {
+        let mut state = self.state.lock();
+        if state.nonce == 0 || state.failed || cost > state.budget {
+            return false;
+        }
+        let head =
+            RecordHead { nonce: state.nonce, sequence: state.appended + 1, flushed: state.flushed };
+        let blocks = log::encode(head, patches);
+        if blocks.len() as u64 > MAX_RECORD_BLOCKS.min(state.unused.end - state.unused.start) {
+            return false;
+        }
+        state.unused.start += blocks.len() as u64;
+        state.budget -= cost;
+        state.appended += 1;
+        state.waiting.extend(blocks);
+        true
+    }
+
+    /// Waits until every record queued so far is durable. If it says no, only a commit can help.
+    pub fn flush(&self, disk: &Disk) -> bool {
+        let mut state = self.state.lock();
+        let wanted = state.appended;
+        while state.flushed < wanted && !state.failed {
+            if state.writing {
+                self.written.wait(&mut state);
+                continue;
+            }
+            let (blocks, last) = (std::mem::take(&mut state.waiting), state.appended);
+            let run = state.unused.start - blocks.len() as u64..state.unused.start;
+            state.writing = true;
+            let write = || disk.write(Addr(run.start), &blocks).and_then(|()| disk.flush_run(run));
+            // Those who wait must be woken even if a layer below panics.
+            let outcome = MutexGuard::unlocked(&mut state, || {
+                std::panic::catch_unwind(std::panic::AssertUnwindSafe(write))
+            });
+            match outcome {
+                Ok(Ok(())) => state.flushed = last,
+                _ => state.failed = true,
+            }
+            state.writing = false;
+            self.written.notify_all();
+        }
+        state.flushed >= wanted
+    }
+}
+
+/// What the log of a root holds.
+#[derive(Default)]
+pub(crate) struct Logged {
+    /// In the order in which they must be applied.
+    pub patches: Vec<Patch>,
+    /// Set if records that were acknowledged are missing after these.
+    pub damage: Option<Error>,
+}
+
+/// Reads the records that follow `root`.
+pub(crate) fn read(disk: &Disk, root: &Root) -> Result<Logged> {
+    let mut logged = Logged::default();
+    if root.log_nonce == 0 {
+        return Ok(logged);
+    }
+    let blocks = disk.below.read(DISK, root.log.clone())?;
+    let record_at = |at: usize| Record::find(&blocks[at..], root.log_nonce);
+    let (mut at, mut next) = (0, 1);
+    while let Some(record) = record_at(at).filter(|record| record.head.sequence == next) {
+        match record.patches() {
+            Ok(patches) => logged.patches.extend(patches),
+            Err(error) => return Ok(Logged { damage: Some(error), ..logged }),
+        }
+        (at, next) = (at + record.blocks, next + 1);
+    }
+    // Records that share a flush land in any order, so a gap alone is only a torn tail.
+    if (at..blocks.len()).filter_map(record_at).any(|later| later.head.flushed >= next) {
+        logged.damage =
+            Some(Error::damaged(format!("record {next} of the intent log is destroyed")));
+    }
+    Ok(logged)
+}
