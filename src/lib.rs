@@ -17,6 +17,7 @@ mod instruments;
 mod make;
 mod pages;
 pub mod passthrough;
+pub mod queue;
 pub mod ram;
 pub mod stack;
 pub mod store;

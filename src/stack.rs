@@ -10,6 +10,7 @@ use crate::format::header::Header;
 use crate::format::inode::{Inode, Kind, ROOT, Time};
 use crate::fs::{Atime, Fs};
 use crate::pages::{Limits, Pages};
+use crate::queue::Order;
 use crate::store::{BLOCK_SIZE, Store, checksum};
 use crate::tree::Tree;
 use crate::{Error, Result};
@@ -29,6 +30,8 @@ pub struct Options {
     pub cache: Option<Policy>,
     /// When the block cache forwards a write.
     pub write_mode: WriteMode,
+    /// The order in which waiting requests reach the device.
+    pub queue: Order,
     /// The share of `cache_size`, in percent, at which dirty pages start to be written back.
     pub dirty_ratio: u8,
     /// The longest that a change stays uncommitted.
@@ -51,6 +54,7 @@ impl Default for Options {
             cache_size: 256 << 20,
             cache: Some(Policy::Clock),
             write_mode: WriteMode::Back,
+            queue: Order::Elevator,
             dirty_ratio: 10,
             commit_interval: Duration::from_secs(5),
             atime: Atime::default(),
