@@ -1,16 +1,54 @@
 //! What `mount` and `run` are told, as flags or in the style of mount(8).
+//!
+//! A flag and its `-o` form share one parser, so a bad value is refused before any image is opened.
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use crate::cache::{Policy, WriteMode};
 use crate::fs::Atime;
 use crate::fuse::{self, Mount};
 use crate::make::{MakeOptions, make};
-use crate::text::{escape, escape_path, parse_size};
+use crate::queue::Order;
+use crate::stack::{self, MIN_CACHE_SIZE};
+use crate::text::{escape, escape_path, human_size, parse_size};
 use crate::{Error, Result};
 
 const MAX_COMMIT_SECONDS: f64 = 86_400.0;
+
+/// The flags that choose the block layers.
+#[derive(clap::Args)]
+#[group(skip)]
+pub(super) struct LayerArgs {
+    /// The block cache's replacement policy; none leaves that layer out [default: clock]
+    #[arg(long, value_name = "clock|lru|none", value_parser = parse_cache)]
+    cache: Option<CacheChoice>,
+    /// Memory for pages and blocks together, in powers of 1024; at least 2M [default: 256M]
+    #[arg(long, value_name = "SIZE", value_parser = parse_cache_size)]
+    cache_size: Option<u64>,
+    /// Make the block cache forward each write at once
+    #[arg(long)]
+    write_through: bool,
+    /// The order in which waiting requests are served [default: elevator]
+    #[arg(long, value_name = "elevator|fifo", value_parser = parse_queue)]
+    queue: Option<Order>,
+}
+
+/// A policy, or no cache at all.
+type CacheChoice = Option<Policy>;
+
+impl LayerArgs {
+    /// Sets what was given, and leaves the rest.
+    pub fn apply(&self, options: &mut stack::Options) {
+        options.cache = self.cache.unwrap_or(options.cache);
+        options.cache_size = self.cache_size.unwrap_or(options.cache_size);
+        options.queue = self.queue.unwrap_or(options.queue);
+        if self.write_through {
+            options.write_mode = WriteMode::Through;
+        }
+    }
+}
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -24,9 +62,14 @@ pub(super) struct Arguments {
     /// Never write the image; any number of readers may share it
     #[arg(short, long)]
     read_only: bool,
-    /// Memory for pages and blocks together, in powers of 1024 [default: 256M]
+    #[command(flatten)]
+    layers: LayerArgs,
+    /// The share of the cache at which dirty pages start to be written back [default: 10]
+    #[arg(long, value_name = "PERCENT", value_parser = parse_percent)]
+    dirty_ratio: Option<u8>,
+    /// The most to read ahead of a sequential reader; 0 turns that off [default: 4M]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    cache_size: Option<u64>,
+    read_ahead: Option<u64>,
     /// The longest that a change stays uncommitted [default: 5]
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     commit: Option<Duration>,
@@ -56,7 +99,9 @@ impl Arguments {
         let Arguments { foreground, create, .. } = self;
         let mut plan = Plan { foreground, create, images, point, ..Plan::default() };
         let stack = &mut plan.options.stack;
-        stack.cache_size = self.cache_size.unwrap_or(stack.cache_size);
+        self.layers.apply(stack);
+        stack.dirty_ratio = self.dirty_ratio.unwrap_or(stack.dirty_ratio);
+        stack.read_ahead = self.read_ahead.unwrap_or(stack.read_ahead);
         stack.commit_interval = self.commit.unwrap_or(stack.commit_interval);
         for option in &self.options {
             let refuse = |why| Error::Unusable(format!("-o {}: {why}", escape(option.as_bytes())));
@@ -72,17 +117,20 @@ impl Plan {
     fn apply(&mut self, option: &str) -> Result<(), String> {
         let (name, value) =
             option.split_once('=').map_or((option, None), |(name, value)| (name, Some(value)));
+        let text = value.ok_or("needs a value after `=`");
         let size = |text| parse_size(text).map_err(|error| error.to_string());
         let options = &mut self.options;
         match (name.replace('-', "_").as_str(), value) {
             ("" | "defaults" | "default_permissions", None) => {}
             ("foreground", None) => self.foreground = true,
-            ("create", Some(text)) => self.create = Some(size(text)?),
-            ("cache_size", Some(text)) => options.stack.cache_size = size(text)?,
-            ("commit", Some(text)) => options.stack.commit_interval = parse_seconds(text)?,
-            ("create" | "cache_size" | "commit", None) => {
-                return Err("needs a value after `=`".into());
-            }
+            ("create", _) => self.create = Some(size(text?)?),
+            ("cache", _) => options.stack.cache = parse_cache(text?)?,
+            ("cache_size", _) => options.stack.cache_size = parse_cache_size(text?)?,
+            ("write_through", None) => options.stack.write_mode = WriteMode::Through,
+            ("queue", _) => options.stack.queue = parse_queue(text?)?,
+            ("dirty_ratio", _) => options.stack.dirty_ratio = parse_percent(text?)?,
+            ("read_ahead", _) => options.stack.read_ahead = size(text?)?,
+            ("commit", _) => options.stack.commit_interval = parse_seconds(text?)?,
             ("ro" | "read_only" | "rw", None) => options.stack.read_only = name != "rw",
             ("noatime", None) => options.stack.atime = Atime::Never,
             ("atime" | "relatime", None) => options.stack.atime = Atime::Relative,
@@ -116,6 +164,37 @@ impl Plan {
 
 fn is_missing(path: &Path) -> bool {
     path.symlink_metadata().is_err_and(|cause| cause.kind() == ErrorKind::NotFound)
+}
+
+fn parse_cache(text: &str) -> Result<CacheChoice, String> {
+    match text {
+        "clock" => Ok(Some(Policy::Clock)),
+        "lru" => Ok(Some(Policy::Lru)),
+        "none" => Ok(None),
+        _ => Err("give clock, lru or none".into()),
+    }
+}
+
+fn parse_cache_size(text: &str) -> Result<u64, String> {
+    match parse_size(text).map_err(|error| error.to_string())? {
+        size @ MIN_CACHE_SIZE.. => Ok(size),
+        _ => Err(format!("too small; give at least {}", human_size(MIN_CACHE_SIZE))),
+    }
+}
+
+fn parse_queue(text: &str) -> Result<Order, String> {
+    match text {
+        "elevator" => Ok(Order::Elevator),
+        "fifo" => Ok(Order::Fifo),
+        _ => Err("give elevator or fifo".into()),
+    }
+}
+
+fn parse_percent(text: &str) -> Result<u8, String> {
+    match text.strip_suffix('%').unwrap_or(text).parse() {
+        Ok(percent @ 0..=100) => Ok(percent),
+        _ => Err("give a whole number from 0 to 100".into()),
+    }
 }
 
 fn parse_seconds(text: &str) -> Result<Duration, String> {
