@@ -13,6 +13,7 @@ mod requests;
 mod table;
 #[cfg(test)]
 mod tests;
+mod turns;
 
 pub use mount::{Mount, unmount};
 pub(crate) use mount::{is_mount_point, named};
@@ -35,4 +36,6 @@ pub struct Options {
     pub noexec: bool,
     /// Follows every write with a sync of its file.
     pub sync: bool,
+    /// Makes the daemon sleep between any two requests, which is slower and uses less CPU.
+    pub no_poll: bool,
 }

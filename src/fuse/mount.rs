@@ -18,12 +18,13 @@ use super::control::{Client, Server};
 use super::kernel::{self, IfBusy};
 use super::requests::{Requests, Served};
 use super::table::Entry;
+use super::turns::Turns;
 use crate::device::Device;
 use crate::passthrough::Access;
 use crate::text::escape_path;
 use crate::{Error, Result, stack};
 
-const REQUEST_THREADS: usize = 4;
+const REQUEST_THREADS: usize = 8;
 
 /// A mounted filesystem, served by threads of this process. It must be ended with [`Mount::wait`].
 #[must_use = "only `wait` makes the last commit"]
@@ -71,22 +72,32 @@ impl Mount {
         let first = images.first().cloned().unwrap_or_default();
         let source = first.canonicalize().unwrap_or(first);
         let connection = kernel::attach(fuse, &source, &point, &options)?;
-        Mount::serve(device, fs, connection, &point).inspect_err(|_| {
+        Mount::serve(device, fs, connection, &point, &options).inspect_err(|_| {
             let _ = kernel::detach(&point, IfBusy::Detach);
         })
     }
 
-    fn serve(device: Device, fs: Served, connection: OwnedFd, point: &Path) -> Result<Mount> {
+    fn serve(
+        device: Device,
+        fs: Served,
+        connection: OwnedFd,
+        point: &Path,
+        options: &Options,
+    ) -> Result<Mount> {
         let failed = |cause| Error::io(format!("{}: cannot serve", escape_path(point)), cause);
         let mut config = Config::default();
         config.n_threads = Some(REQUEST_THREADS);
         let for_session = connection.try_clone().map_err(failed)?;
+        let connection = Arc::new(connection);
+        let requests = Requests::new(
+            fs.clone(),
+            Turns::new(connection.clone(), REQUEST_THREADS, !options.no_poll),
+        );
         // The kernel keeps other users out, so fuser need not.
         let session =
-            Session::from_fd(Requests::new(fs.clone()), for_session, SessionACL::All, config)
-                .map_err(failed)?;
+            Session::from_fd(requests, for_session, SessionACL::All, config).map_err(failed)?;
         let entry = find(point)?;
-        let connection = Arc::new(connection);
+
         let control = Server::start(&entry, fs.clone(), connection.clone()).map_err(failed)?;
         let ends = channel();
         let over = ends.0.clone();

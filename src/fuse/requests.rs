@@ -1,6 +1,6 @@
 //! One call on `fs` for each request of the kernel.
 //!
-//! - Every request passes through [`Requests::serve`].
+//! - Every request passes through [`Requests::answer`].
 //! - The kernel checks permissions, keeps locks and tracks open files. A file lives until FORGET.
 //! - Every entry that the kernel will count is held before it is sent.
 
@@ -21,6 +21,7 @@ use fuser::{
 use parking_lot::RwLock;
 
 use super::replies::{BUFFER, Reply, TTL, file_attr, file_type, generation, no_attr};
+use super::turns::Turns;
 use crate::fs::{Attr, DirEntry, Fs, Kind, NewInode, Rename, SetAttr};
 use crate::store::Ino;
 use crate::{Error, Result};
@@ -33,21 +34,26 @@ pub(super) type Served = Arc<RwLock<Option<Fs>>>;
 
 pub(super) struct Requests {
     fs: Served,
+    turns: Arc<Turns>,
     /// What the kernel can do.
     offered: InitFlags,
 }
 
 impl Requests {
-    pub(super) fn new(fs: Served) -> Self {
-        Requests { fs, offered: InitFlags::empty() }
+    pub(super) fn new(fs: Served, turns: Arc<Turns>) -> Self {
+        Requests { fs, turns, offered: InitFlags::empty() }
     }
 
     /// Does the work of one request and answers it, also if the work panics.
     pub(super) fn serve<R: Reply>(
         &self,
-        mut reply: R,
+        reply: R,
         work: impl FnOnce(&Fs, &mut R) -> Result<R::Value>,
     ) {
+        self.turns.take(|| self.answer(reply, work));
+    }
+
+    fn answer<R: Reply>(&self, mut reply: R, work: impl FnOnce(&Fs, &mut R) -> Result<R::Value>) {
         let result = match &*self.fs.read() {
             Some(fs) => catch_unwind(AssertUnwindSafe(|| work(fs, &mut reply)))
                 .map_or(Err(libc::EIO), |result| result.map_err(|error| error.errno())),
@@ -144,11 +150,12 @@ impl Filesystem for Requests {
         });
     }
 
-    fn forget(&self, _: &Request, file: INodeNo, count: u64) {
-        self.serve((), |fs, _| {
+    fn forget(&self, request: &Request, file: INodeNo, count: u64) {
+        let work = |fs: &Fs, (): &mut ()| {
             fs.forget(ino(file), count);
             Ok(())
-        });
+        };
+        self.turns.take_part(request.unique().0, || self.answer((), work));
     }
 
     fn getattr(&self, _: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {

@@ -20,6 +20,11 @@ impl Reply for &Cell<Option<Result<(), i32>>> {
     }
 }
 
+fn requests(fs: Option<Fs>) -> Requests {
+    let connection = Arc::new(std::fs::File::open("/dev/null").unwrap().into());
+    Requests::new(Arc::new(RwLock::new(fs)), super::turns::Turns::new(connection, 1, false))
+}
+
 fn answer(requests: &Requests, work: impl FnOnce(&Fs) -> Result<()>) -> Option<Result<(), i32>> {
     let answer = Cell::new(None);
     requests.serve(&answer, |fs, _| work(fs));
@@ -31,13 +36,13 @@ fn a_request_that_panics_gets_eio_and_the_next_is_served() {
     let disk = Arc::new(Ram::new(4096));
     stack::format(disk.clone(), &Default::default()).unwrap();
     let fs = stack::open(disk, &Default::default()).unwrap();
-    let requests = Requests::new(Arc::new(RwLock::new(Some(fs))));
+    let requests = requests(Some(fs));
     assert_eq!(answer(&requests, |_| panic!("on purpose")), Some(Err(libc::EIO)));
     assert_eq!(answer(&requests, |fs| fs.getattr(ROOT).map(drop)), Some(Ok(())));
 }
 
 #[test]
 fn no_request_is_acknowledged_once_the_last_commit_has_begun() {
-    let requests = Requests::new(Arc::new(RwLock::new(None)));
+    let requests = requests(None);
     assert_eq!(answer(&requests, |_| Ok(())), Some(Err(libc::ENOTCONN)));
 }

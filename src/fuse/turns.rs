@@ -1,0 +1,143 @@
+//! Decides which request threads listen to the kernel, and how.
+//!
+//! Waking a thread costs more than most requests do. So one thread serves them all, and after a
+//! reply it polls briefly, to catch the caller's next request awake. The others are parked here,
+//! where the kernel does not wake them. While the mount is in use, one of them looks up every
+//! [`TICK`], and joins in if a request is waiting behind busy threads. An idle mount does neither.
+
+use std::cell::{Cell, OnceCell};
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+/// About the longest that a slow request holds up another.
+const TICK: Duration = Duration::from_millis(2);
+/// The longest that a thread polls after a reply.
+const POLL: Duration = Duration::from_micros(200);
+
+pub(super) struct Turns {
+    connection: Arc<OwnedFd>,
+    polls: bool,
+    state: Mutex<State>,
+    wake: Condvar,
+}
+
+struct State {
+    /// The threads that are not parked.
+    awake: usize,
+    /// Those of them that are serving a request.
+    busy: usize,
+    served: u64,
+    watch: Watch,
+    ended: bool,
+}
+
+#[derive(PartialEq, Eq)]
+enum Watch {
+    /// The mount is idle.
+    Off,
+    Wanted,
+    Kept,
+}
+
+/// Frees the parked threads when a listening one ends, which is how a session's end shows.
+struct EndOnExit(Arc<Turns>);
+
+impl Drop for EndOnExit {
+    fn drop(&mut self) {
+        self.0.state.lock().ended = true;
+        self.0.wake.notify_all();
+    }
+}
+
+impl Turns {
+    pub fn new(connection: Arc<OwnedFd>, threads: usize, polls: bool) -> Arc<Turns> {
+        let state = State { awake: threads, busy: 0, served: 0, watch: Watch::Off, ended: false };
+        Arc::new(Turns { connection, polls, state: Mutex::new(state), wake: Condvar::new() })
+    }
+
+    /// Runs `serve`, and returns when this thread should read the next request.
+    pub fn take(self: &Arc<Self>, serve: impl FnOnce()) {
+        let mut state = self.run(serve);
+        if state.awake - state.busy > 1 {
+            return self.park(&mut state);
+        }
+        drop(state);
+        self.await_request();
+    }
+
+    /// As `take`, for what may be one of many parts of a request. fuser does not say which is the
+    /// last, so the thread never parks, and polls only after the first.
+    pub fn take_part(self: &Arc<Self>, request: u64, serve: impl FnOnce()) {
+        thread_local!(static PREVIOUS: Cell<u64> = const { Cell::new(0) });
+        drop(self.run(serve));
+        if PREVIOUS.replace(request) != request {
+            self.await_request();
+        }
+    }
+
+    fn run(self: &Arc<Self>, serve: impl FnOnce()) -> MutexGuard<'_, State> {
+        thread_local!(static ON_EXIT: OnceCell<EndOnExit> = const { OnceCell::new() });
+        ON_EXIT.with(|guard| _ = guard.get_or_init(|| EndOnExit(self.clone())));
+
+        let mut state = self.state.lock();
+        (state.busy, state.served) = (state.busy + 1, state.served + 1);
+        if state.watch == Watch::Off {
+            state.watch = Watch::Wanted;
+            self.wake.notify_one();
+        }
+        MutexGuard::unlocked(&mut state, serve);
+        state.busy -= 1;
+        state
+    }
+
+    fn park(&self, state: &mut MutexGuard<'_, State>) {
+        state.awake -= 1;
+        while !state.ended {
+            if state.watch != Watch::Wanted {
+                self.wake.wait(state);
+            } else if self.keep_watch(state) {
+                break;
+            }
+        }
+        state.awake += 1;
+    }
+
+    /// Returns true when a request needs this thread, and false when the mount has gone idle.
+    fn keep_watch(&self, state: &mut MutexGuard<'_, State>) -> bool {
+        state.watch = Watch::Kept;
+        while !state.ended {
+            let served = state.served;
+            self.wake.wait_for(state, TICK);
+            if state.busy == state.awake
+                && MutexGuard::unlocked(state, || self.is_request_waiting())
+            {
+                state.watch = Watch::Wanted;
+                self.wake.notify_one();
+                return true;
+            }
+            if state.busy == 0 && state.served == served {
+                break;
+            }
+        }
+        state.watch = Watch::Off;
+        false
+    }
+
+    fn await_request(&self) {
+        let deadline = Instant::now() + POLL;
+        while self.polls && !self.is_request_waiting() && Instant::now() < deadline {
+            // Whoever else can use this core gets it.
+            std::thread::yield_now();
+        }
+    }
+
+    /// Also true once the connection has ended, which a read will then report.
+    fn is_request_waiting(&self) -> bool {
+        poll(&mut [PollFd::new(self.connection.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO)
+            != Ok(0)
+    }
+}
