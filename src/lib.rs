@@ -15,6 +15,7 @@ pub mod fuse;
 #[cfg(test)]
 mod instruments;
 mod make;
+mod mountinfo;
 mod pages;
 pub mod passthrough;
 pub mod queue;

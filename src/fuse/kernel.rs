@@ -20,6 +20,7 @@ use nix::unistd::{getgid, getuid};
 
 use super::{Options, table};
 use crate::fs::Atime;
+use crate::mountinfo;
 use crate::text::{escape, escape_path};
 use crate::{Error, Result, sys};
 
@@ -60,7 +61,7 @@ pub(super) fn attach(
     let (fd, uid, gid) = (device.as_raw_fd(), getuid(), getgid());
     let data = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},{access}");
     let bits = flags.iter().map(|(bit, _)| *bit).collect();
-    match nix::mount::mount(Some(image), point, Some(table::TYPE), bits, Some(data.as_str())) {
+    match nix::mount::mount(Some(image), point, Some(mountinfo::TYPE), bits, Some(data.as_str())) {
         Ok(()) => Ok(device),
         Err(Errno::EPERM | Errno::EACCES) => {
             let names: Vec<&str> = flags.iter().map(|(_, name)| *name).chain([access]).collect();

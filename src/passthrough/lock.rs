@@ -6,9 +6,8 @@
 //! holder that knows nothing of the mark is thus refused, and never waited for.
 
 use std::fs::{self, File, TryLockError};
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -16,8 +15,8 @@ use nix::fcntl::{FcntlArg, fcntl};
 
 use super::Access;
 use super::open::refusal;
-use crate::text::{escape, escape_path};
-use crate::{Error, Result};
+use crate::text::escape_path;
+use crate::{Error, Result, mountinfo};
 
 /// Long enough for a daemon to notice that it was unmounted.
 const GRACE: Duration = Duration::from_secs(2);
@@ -113,38 +112,15 @@ fn has_sigkill_pending(pid: &str) -> bool {
 }
 
 fn in_use(path: &Path) -> Error {
-    let mounts = fs::read("/proc/self/mountinfo").unwrap_or_default();
+    let mounts = fs::read(mountinfo::PATH).unwrap_or_default();
     let problem = match path.canonicalize().ok().and_then(|image| mount_point(&mounts, &image)) {
-        Some(point) => format!("in use, mounted at {}; unmount it first", escape(&point)),
+        Some(point) => format!("in use, mounted at {}; unmount it first", escape_path(&point)),
         None => "in use by another program; wait for it to end, or unmount the image".into(),
     };
     refusal(path, &problem)
 }
 
 /// Where `image` was last mounted, according to a table in the format of `/proc/self/mountinfo`.
-pub(super) fn mount_point(mounts: &[u8], image: &Path) -> Option<Vec<u8>> {
-    mounts.rsplit(|&byte| byte == b'\n').find_map(|line| {
-        let mut fields = line.split(|&byte| byte == b' ');
-        let point = fields.nth(4)?;
-        fields.find(|&field| field == b"-")?;
-        let (kind, source) = (fields.next()?, unescape(fields.next()?));
-        (kind == b"fuse.stratafs" && source == image.as_os_str().as_bytes())
-            .then(|| unescape(point))
-    })
-}
-
-/// The kernel writes a space, say, as `\040`.
-fn unescape(mut field: &[u8]) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    loop {
-        let (byte, rest) = match field {
-            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
-                ((a - b'0') * 64 + (b - b'0') * 8 + (c - b'0'), rest)
-            }
-            [byte, rest @ ..] => (*byte, rest),
-            [] => return bytes,
-        };
-        bytes.push(byte);
-        field = rest;
-    }
+pub(super) fn mount_point(mounts: &[u8], image: &Path) -> Option<PathBuf> {
+    mountinfo::rows(mounts).rfind(|row| row.image == image).map(|row| row.point)
 }

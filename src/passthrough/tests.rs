@@ -146,6 +146,6 @@ fn a_finishing_writer_is_waited_for_while_a_plain_flock_is_not() {
 fn the_mount_point_of_an_image_is_found_in_the_mount_table() {
     let table = b"30 1 0:40 / /other rw - ext4 /a\\040b.img rw\n\
         31 1 0:41 / /my\\040mount rw shared:5 - fuse.stratafs /a\\040b.img rw\n";
-    assert_eq!(lock::mount_point(table, Path::new("/a b.img")).unwrap(), b"/my mount");
+    assert_eq!(lock::mount_point(table, Path::new("/a b.img")).unwrap(), Path::new("/my mount"));
     assert_eq!(lock::mount_point(table, Path::new("/a")), None);
 }

@@ -1,0 +1,61 @@
+//! The stratafs mounts in the kernel's table, whose format is that of proc_pid_mountinfo(5).
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+pub(crate) const PATH: &str = "/proc/self/mountinfo";
+pub(crate) const TYPE: &str = "fuse.stratafs";
+
+/// One stratafs mount.
+pub(crate) struct Row<'a> {
+    /// The `mnt_id` that `/proc/self/fdinfo` gives for a file on it.
+    pub id: &'a str,
+    /// `major:minor`.
+    pub device: &'a str,
+    pub point: PathBuf,
+    pub image: PathBuf,
+    options: &'a str,
+}
+
+/// The stratafs mounts in `table`, in its order. Other lines are skipped.
+pub(crate) fn rows(table: &[u8]) -> impl DoubleEndedIterator<Item = Row<'_>> {
+    table.split(|&byte| byte == b'\n').filter_map(Row::parse)
+}
+
+impl Row<'_> {
+    fn parse(line: &[u8]) -> Option<Row<'_>> {
+        let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+        let [id, _, device, _, point, .., b"-", kind, source, options] = fields[..] else {
+            return None;
+        };
+        (kind == TYPE.as_bytes()).then_some(Row {
+            id: str::from_utf8(id).ok()?,
+            device: str::from_utf8(device).ok()?,
+            point: unescape(point),
+            image: unescape(source),
+            options: str::from_utf8(options).ok()?,
+        })
+    }
+
+    /// The user who mounted it.
+    pub fn owner(&self) -> Option<u32> {
+        self.options.split(',').find_map(|option| option.strip_prefix("user_id="))?.parse().ok()
+    }
+}
+
+/// Undoes the kernel's escapes, which are a backslash and three octal digits.
+fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut bytes = Vec::new();
+    loop {
+        let (byte, rest) = match field {
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
+                ((a & 7) << 6 | (b & 7) << 3 | c & 7, rest)
+            }
+            [byte, rest @ ..] => (*byte, rest),
+            [] => return OsStr::from_bytes(&bytes).into(),
+        };
+        bytes.push(byte);
+        field = rest;
+    }
+}
