@@ -28,6 +28,7 @@ mod tests;
 use self::finding::{Finding, Problem, Subject};
 pub use self::report::Report;
 use self::scan::Scan;
+use crate::format::inode::ROOT;
 use crate::format::pointer::FileEntry;
 use crate::store::Store;
 use crate::text::escape;
@@ -120,7 +121,7 @@ fn check_commit(
         label: escape(&header.label),
         uuid: header.uuid.to_string(),
         commit: root.commit.0,
-        inodes: inodes.used,
+        inodes: inodes.used + u64::from(inodes.get(ROOT).is_some()),
         blocks: root.blocks,
         used_blocks: claims.count(),
         findings: findings.listed,

@@ -27,7 +27,7 @@ impl Report {
         self.clean
     }
 
-    /// The inodes in use, without the root and the orphan directory.
+    /// The inodes in use, with the root but without the orphan directory.
     pub fn inodes(&self) -> u64 {
         self.inodes
     }
@@ -52,7 +52,8 @@ impl fmt::Display for Report {
             count => write!(f, "damaged, {count} problems")?,
         }
         let Report { inodes, used_blocks, blocks, commit, .. } = self;
-        write!(f, ": {inodes} inodes, {used_blocks} of {blocks} blocks used, commit {commit}")?;
+        let noun = if *inodes == 1 { "inode" } else { "inodes" };
+        write!(f, ": {inodes} {noun}, {used_blocks} of {blocks} blocks used, commit {commit}")?;
         if self.quick { write!(f, " (file data not read)") } else { Ok(()) }
     }
 }

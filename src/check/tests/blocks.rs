@@ -21,7 +21,7 @@ fn a_sound_volume_is_clean() {
     let image = sample();
     let report = image.check();
     assert!(report.is_clean(), "{report}");
-    assert_eq!((report.inodes(), report.used_blocks()), (6, image.root().space.used));
+    assert_eq!((report.inodes(), report.used_blocks()), (7, image.root().space.used));
 }
 
 #[test]
