@@ -83,6 +83,11 @@ remount() {
     stratafs mount "$@" img mnt
 }
 
+# counter LAYER.NAME: prints that counter of `mnt`.
+counter() {
+    stratafs stats --json mnt | jq ".$1"
+}
+
 as_nobody() {
     setpriv --reuid 65534 --regid 65534 --clear-groups "$@"
 }

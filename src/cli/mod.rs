@@ -10,6 +10,7 @@ pub mod mkfs;
 mod mount;
 mod options;
 mod run;
+mod stats;
 pub mod stratafs;
 
 use std::io::Write;

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use clap::{ArgAction, Parser, Subcommand};
 
-use super::{info, mount, run};
+use super::{info, mount, run, stats};
 use crate::Result;
 use crate::fuse::{self, control::Client};
 
@@ -39,6 +39,8 @@ enum Command {
         /// Where the filesystem is mounted
         mountpoint: PathBuf,
     },
+    /// Show every layer's counters
+    Stats(stats::Arguments),
     /// Show the label, UUID, format, space and files of an image or a mount
     Info(info::Arguments),
 }
@@ -59,6 +61,7 @@ fn execute(command: Command) -> Result<ExitCode> {
         Command::Run(arguments) => return run::execute(arguments),
         Command::Unmount { mountpoint } => fuse::unmount(&mountpoint)?,
         Command::Sync { mountpoint } => Client::connect(&mountpoint)?.sync()?,
+        Command::Stats(arguments) => stats::execute(&arguments)?,
         Command::Info(arguments) => info::execute(&arguments)?,
     }
     Ok(ExitCode::SUCCESS)

@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 use super::{Channel, Description, Ending, Request, name_prefix};
 use crate::fuse::mount::find;
 use crate::fuse::table::{self, Entry};
+use crate::store::Stats;
 use crate::text::escape_path;
 use crate::{Error, Result};
 
@@ -61,6 +62,11 @@ impl Client {
 
     pub(crate) fn info(&mut self) -> Result<Description> {
         self.ask(&Request::Info)
+    }
+
+    /// Every layer's counters, or `None` once the filesystem has been unmounted.
+    pub(crate) fn stats(&mut self) -> Result<Option<Stats>> {
+        self.ask(&Request::Stats)
     }
 
     /// Waits, after an unmount, until every change is durable.

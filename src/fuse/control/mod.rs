@@ -37,6 +37,8 @@ enum Request {
     Sync,
     /// [`Description`].
     Info,
+    /// The counters, or nothing after an unmount: `Option<Stats>`.
+    Stats,
     /// The client has unmounted, and waits until all is durable: [`Ending`].
     AwaitEnd,
 }

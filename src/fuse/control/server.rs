@@ -114,6 +114,10 @@ impl Visit {
                 Ok(Request::Info) => {
                     channel.send(&self.with_fs(|fs| fs.info().map(Description::from)))?
                 }
+                Ok(Request::Stats) => {
+                    let stats = self.0.fs.read().as_ref().map(Fs::stats);
+                    channel.send(&Answer::Ok(stats))?
+                }
                 Ok(Request::AwaitEnd) => channel.send(&self.await_end())?,
                 Err(cause) if cause.kind() == ErrorKind::InvalidData => {
                     let why =
