@@ -283,3 +283,81 @@ fn a_sync_leaves_earlier_writes_on_the_disk_whatever_other_threads_do() {
         });
     }
 }
+
+#[test]
+fn when_every_slot_is_pending_a_caller_waits_and_evicts_none() {
+    for policy in POLICIES {
+        let rig = Rig::new(2, policy, WriteMode::Back);
+        rig.disk.write(DISK, 0, &stamped(0..8, 1)).unwrap();
+        rig.faults.hold(Call::Read, When::Nth(1));
+        thread::scope(|scope| {
+            let first = scope.spawn(|| rig.read(0..2));
+            rig.faults.wait_until_held(Call::Read);
+            let second = scope.spawn(|| rig.read(5..6));
+            // True once there was a sleeper to wake. It finds no room, and sleeps again.
+            while !rig.cache.shared.io_ended.notify_one() {
+                thread::yield_now();
+            }
+            assert_eq!((rig.faults.calls(Call::Read), rig.stats().cache.evictions), (1, 0));
+            rig.faults.resume();
+            assert_eq!(first.join().unwrap(), stamped(0..2, 1));
+            assert_eq!(second.join().unwrap(), stamped(5..6, 1));
+        });
+    }
+}
+
+#[test]
+fn a_block_that_was_used_again_outlives_one_that_was_not() {
+    for policy in POLICIES {
+        let rig = Rig::new(3, policy, WriteMode::Back);
+        [0..3, 0..1, 9..10, 0..1, 2..3].into_iter().for_each(|run| drop(rig.read(run)));
+        assert_eq!(rig.faults.calls(Call::Read), 2);
+        rig.read(1..2);
+        assert_eq!(rig.faults.calls(Call::Read), 3);
+    }
+}
+
+#[test]
+fn clock_starts_the_write_of_a_dirty_block_and_takes_a_clean_one() {
+    let rig = Rig::write_back(2);
+    rig.write(0..1, 1);
+    rig.read(5..6);
+    rig.faults.hold(Call::Write, When::Always);
+    rig.read(9..10);
+    rig.faults.wait_until_held(Call::Write);
+    assert_eq!(rig.read(0..1), stamped(0..1, 1));
+    assert_eq!((rig.stats().cache.evictions, rig.faults.calls(Call::Read)), (1, 2));
+    rig.faults.resume();
+}
+
+#[test]
+fn lru_writes_a_dirty_block_before_reusing_its_slot() {
+    let rig = Rig::new(2, Policy::Lru, WriteMode::Back);
+    rig.write(0..1, 1);
+    rig.read(5..6);
+    rig.read(9..10);
+    rig.assert_on_disk(0..1, 1);
+    rig.read(5..6);
+    assert_eq!(rig.faults.calls(Call::Read), 2);
+}
+
+#[test]
+fn a_failed_write_wakes_its_waiter_which_writes_the_block_itself() {
+    for policy in POLICIES {
+        let rig = Rig::new(8, policy, WriteMode::Back);
+        rig.write(0..2, 1);
+        rig.faults.fail(Call::Write, When::Nth(1), libc::EIO);
+        rig.faults.hold(Call::Write, When::Nth(1));
+        thread::scope(|scope| {
+            let first = scope.spawn(|| rig.cache.sync(DISK));
+            rig.faults.wait_until_held(Call::Write);
+            scope.spawn(|| rig.sync());
+            while !rig.cache.shared.io_ended.notify_one() {
+                thread::yield_now();
+            }
+            rig.faults.resume();
+            assert!(first.join().unwrap().is_err());
+        });
+        rig.assert_on_disk(0..2, 1);
+    }
+}
