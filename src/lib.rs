@@ -1,13 +1,14 @@
 //! A whole filesystem in one image file.
 //!
 //! The modules are the layers, and each calls only the one below it: `fuse`, `fs`, `pages`, and
-//! then the block stores `tree`, `cache` and `passthrough`. `docs/design.md` explains them.
+//! then the block stores `tree`, `cache`, `queue` and `passthrough`. `docs/design.md` explains them.
 
 pub mod cache;
 pub mod check;
 #[doc(hidden)]
 pub mod cli;
 mod device;
+mod disktest;
 mod error;
 mod format;
 pub mod fs;
@@ -20,6 +21,7 @@ mod pages;
 pub mod passthrough;
 pub mod queue;
 pub mod ram;
+mod slow;
 pub mod stack;
 pub mod store;
 mod sys;

@@ -10,7 +10,7 @@ use crate::format::header::Header;
 use crate::format::inode::{Inode, Kind, ROOT, Time};
 use crate::fs::{Atime, Fs};
 use crate::pages::{Limits, Pages};
-use crate::queue::Order;
+use crate::queue::{self, Order, Queue};
 use crate::store::{BLOCK_SIZE, Store, checksum};
 use crate::tree::Tree;
 use crate::{Error, Result};
@@ -32,6 +32,8 @@ pub struct Options {
     pub write_mode: WriteMode,
     /// The order in which waiting requests reach the device.
     pub queue: Order,
+    /// The most transfers that the device is given at once.
+    pub queue_depth: usize,
     /// The share of `cache_size`, in percent, at which dirty pages start to be written back.
     pub dirty_ratio: u8,
     /// The longest that a change stays uncommitted.
@@ -55,6 +57,7 @@ impl Default for Options {
             cache: Some(Policy::Clock),
             write_mode: WriteMode::Back,
             queue: Order::Elevator,
+            queue_depth: queue::DEFAULT_DEPTH,
             dirty_ratio: 10,
             commit_interval: Duration::from_secs(5),
             atime: Atime::default(),
@@ -85,9 +88,10 @@ impl Options {
 
 /// The layers between `tree` and a device, with a cache of `slots` blocks.
 pub(crate) fn block_layers(device: Store, options: &Options, slots: u64) -> Store {
+    let queue = Arc::new(Queue::new(device, options.queue, options.queue_depth));
     match options.cache {
-        Some(policy) => Arc::new(Cache::new(device, slots as usize, policy, options.write_mode)),
-        None => device,
+        Some(policy) => Arc::new(Cache::new(queue, slots as usize, policy, options.write_mode)),
+        None => queue,
     }
 }
 

@@ -3,6 +3,7 @@
 //! Results go to standard output. An error is one line on standard error.
 
 mod daemon;
+mod disktest;
 pub mod fsck;
 mod info;
 mod logger;

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use clap::{ArgAction, Parser, Subcommand};
 
-use super::{info, mount, run, stats};
+use super::{disktest, info, mount, run, stats};
 use crate::Result;
 use crate::fuse::{self, control::Client};
 
@@ -43,6 +43,8 @@ enum Command {
     Stats(stats::Arguments),
     /// Show the label, UUID, format, space and files of an image or a mount
     Info(info::Arguments),
+    /// Exercise the block layers on a scratch image
+    Disktest(disktest::Arguments),
 }
 
 /// Runs the program. It exits with 1 on an error, and with 2 on a mistake in the command line.
@@ -62,6 +64,7 @@ fn execute(command: Command) -> Result<ExitCode> {
         Command::Unmount { mountpoint } => fuse::unmount(&mountpoint)?,
         Command::Sync { mountpoint } => Client::connect(&mountpoint)?.sync()?,
         Command::Stats(arguments) => stats::execute(&arguments)?,
+        Command::Disktest(arguments) => disktest::execute(&arguments)?,
         Command::Info(arguments) => info::execute(&arguments)?,
     }
     Ok(ExitCode::SUCCESS)

@@ -3,6 +3,7 @@
 mod files;
 pub(crate) mod model;
 mod random;
+mod read_ahead;
 mod space;
 mod sync;
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::model::{self, Model, Step};
 use super::*;
 use crate::cache::{Policy, WriteMode};
+use crate::queue::Order;
 use crate::testing::{rng, rounds};
 
 /// Takes random steps in both, and checks that they agree on which ones are refused.
@@ -46,15 +47,20 @@ fn threads_match_their_models_on_every_stack_with_a_tiny_cache() {
     let mut rng = rng();
     for cache in [Some(Policy::Clock), Some(Policy::Lru), None] {
         for write_mode in [WriteMode::Back, WriteMode::Through] {
-            let commit_interval = Duration::from_millis(20);
-            let options = Options {
-                cache,
-                write_mode,
-                commit_interval,
-                cache_size: 2 << 20,
-                ..Options::default()
-            };
-            run_threads(&options, &mut rng);
+            for queue in [Order::Elevator, Order::Fifo] {
+                let commit_interval = Duration::from_millis(20);
+                let options = Options {
+                    cache,
+                    write_mode,
+                    queue,
+                    // Shallow, so that requests wait and the order matters.
+                    queue_depth: rng.usize(1..=2),
+                    commit_interval,
+                    cache_size: 2 << 20,
+                    ..Options::default()
+                };
+                run_threads(&options, &mut rng);
+            }
         }
     }
 }
