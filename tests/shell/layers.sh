@@ -121,6 +121,17 @@ test_write_through_keeps_nothing_back_from_the_device() {
     done
 }
 
+# Which order is better shows only on a slow disk, which `disktest` has.
+test_each_queue_order_carries_the_requests() {
+    local option
+    for option in --queue=elevator --queue=fifo -oqueue=fifo; do
+        cold_file "$option"
+        cat mnt/file >/dev/null
+        holds "$(counter queue.requests) >= $(counter device.reads)"
+        holds "$(counter queue.head_travel) > 0"
+    done
+}
+
 test_small_changes_cost_one_write_and_one_flush_and_survive_a_kill() {
     start_daemon --commit 1000
     head -c 64M /dev/urandom >expected
