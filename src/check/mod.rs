@@ -104,7 +104,7 @@ fn check_commit(
         scan.findings.add(Subject::Volume, Problem::Salvaged { commit: root.commit.0 });
     }
 
-    let logged = intent::read(&disk, &root)?;
+    let logged = intent::read(&disk, &root);
     if let Some(error) = &logged.damage {
         scan.findings.add(Subject::Volume, Problem::BadLog { cause: finding::cause(error) });
     }

@@ -65,23 +65,21 @@ pub(crate) struct Record {
 }
 
 impl Record {
+    /// The blocks that a record with this `nonce` at the start of `blocks` says it has.
+    pub fn length(blocks: &[Block], nonce: u64) -> Option<usize> {
+        let first = blocks.first().filter(|block| block.starts_with(MAGIC))?;
+        let count = u64::from((&first[40..]).get_u32_le());
+        ((&first[16..]).get_u64_le() == nonce && (1..=MAX_RECORD_BLOCKS).contains(&count))
+            .then_some(count as usize)
+    }
+
     /// The whole record with this `nonce` at the start of `blocks`, if there is one.
     pub fn find(blocks: &[Block], nonce: u64) -> Option<Record> {
-        let mut first = blocks.first()?.strip_prefix(MAGIC)?;
-        let sum = first.get_u64_le();
-        let head = RecordHead {
-            nonce: first.get_u64_le(),
-            sequence: first.get_u64_le(),
-            flushed: first.get_u64_le(),
-        };
-        let count = u64::from(first.get_u32_le());
-        if head.nonce != nonce || !(1..=MAX_RECORD_BLOCKS).contains(&count) {
-            return None;
-        }
-        let parts: Vec<&[u8]> =
-            blocks.get(..count as usize)?.iter().map(|block| &block[..]).collect();
-        let bytes = parts.concat();
-        (checksum(&bytes[16..]) == sum).then_some(Record { head, blocks: count as usize, bytes })
+        let blocks = blocks.get(..Record::length(blocks, nonce)?)?;
+        let bytes = blocks.iter().map(|block| &block[..]).collect::<Vec<_>>().concat();
+        let [sum, _, sequence, flushed] = [8, 16, 24, 32].map(|at| (&bytes[at..]).get_u64_le());
+        let head = RecordHead { nonce, sequence, flushed };
+        (checksum(&bytes[16..]) == sum).then_some(Record { head, blocks: blocks.len(), bytes })
     }
 
     pub fn patches(&self) -> Result<Vec<Patch>> {

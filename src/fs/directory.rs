@@ -79,6 +79,8 @@ impl Op<'_, '_> {
         while !bucket.insert(&entry) {
             refuse_if(bucket.depth() == MAX_DEPTH, libc::ENOSPC)?;
             let mut other = (bucket.split(), Fill::Hole);
+            // Reads the pointers over the new block, so that a fault there reaches the caller.
+            self.extents(dir, other.0.index..other.0.index + 1)?;
             dir.extra = dir.extra.max(bucket.depth().into());
             if other.0.positions().contains(&position) {
                 ((bucket, fill), other) = (other, (bucket, fill));

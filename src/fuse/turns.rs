@@ -26,7 +26,8 @@ pub(super) struct Turns {
 }
 
 struct State {
-    /// The threads that are not parked.
+    /// The threads that have served a request and are not parked. The last of them never parks,
+    /// so one of them sees the session end.
     awake: usize,
     /// Those of them that are serving a request.
     busy: usize,
@@ -54,8 +55,8 @@ impl Drop for EndOnExit {
 }
 
 impl Turns {
-    pub fn new(connection: Arc<OwnedFd>, threads: usize, polls: bool) -> Arc<Turns> {
-        let state = State { awake: threads, busy: 0, served: 0, watch: Watch::Off, ended: false };
+    pub fn new(connection: Arc<OwnedFd>, polls: bool) -> Arc<Turns> {
+        let state = State { awake: 0, busy: 0, served: 0, watch: Watch::Off, ended: false };
         Arc::new(Turns { connection, polls, state: Mutex::new(state), wake: Condvar::new() })
     }
 
@@ -81,9 +82,13 @@ impl Turns {
 
     fn run(self: &Arc<Self>, serve: impl FnOnce()) -> MutexGuard<'_, State> {
         thread_local!(static ON_EXIT: OnceCell<EndOnExit> = const { OnceCell::new() });
-        ON_EXIT.with(|guard| _ = guard.get_or_init(|| EndOnExit(self.clone())));
-
         let mut state = self.state.lock();
+        ON_EXIT.with(|guard| {
+            guard.get_or_init(|| {
+                state.awake += 1;
+                EndOnExit(self.clone())
+            });
+        });
         (state.busy, state.served) = (state.busy + 1, state.served + 1);
         if state.watch == Watch::Off {
             state.watch = Watch::Wanted;

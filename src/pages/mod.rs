@@ -113,7 +113,7 @@ impl Pages {
             self.shared.read_ahead.set_running(true);
             self.spawn("read-ahead", Shared::run_read_ahead)?;
         }
-        self.spawn("flusher", Shared::run_flusher)
+        if self.is_writable() { self.spawn("flusher", Shared::run_flusher) } else { Ok(()) }
     }
 
     fn spawn(&self, name: &str, run: fn(&Shared)) -> Result<()> {

@@ -188,8 +188,10 @@ impl State {
         }
     }
 
-    /// Evicts clean pages, by second chance, until at most `capacity` pages are cached.
+    /// Evicts clean pages, by second chance, until at most `capacity` pages are cached. Some
+    /// clean ones always stay, or each search for one would pass over all the rest.
     pub fn evict(&mut self, capacity: u64) {
+        let capacity = capacity.max(self.dirty + self.writing + capacity / 16);
         // The first full lap may only clear reference bits.
         let mut laps = 0;
         while self.cached > capacity && laps < 3 {

@@ -48,12 +48,22 @@ impl Pages {
     /// starts a new log if `logging` is wanted.
     pub fn recover(&self, logged: &[Patch], logging: bool) -> Result<()> {
         for Patch { file, index, offset, bytes } in logged {
-            match self
-                .transact(Need::Replay, |txn| txn.patch(*file, *index, *offset, bytes, Fill::Data))
-            {
+            let replay = || {
+                self.transact(Need::Replay, |txn| {
+                    txn.patch(*file, *index, *offset, bytes, Fill::Data)
+                })
+            };
+            match replay().or_else(|_| replay()) {
                 // The rest of that block is unreadable, with or without these bytes.
                 Err(error @ Error::Damaged(_)) => log::error!("inode {file}: {error}"),
-                result => result?,
+                // A commit would drop these bytes for good, and the fault may pass.
+                Err(error) if self.is_writable() => {
+                    return Err(Error::Unusable(format!(
+                        "cannot replay the intent log: {error}; use it read-only, or copy it to a sound disk"
+                    )));
+                }
+                Err(error) => log::error!("inode {file}: {error}"),
+                Ok(()) => {}
             }
         }
         self.commit_with_logging(logging)

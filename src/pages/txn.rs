@@ -6,8 +6,10 @@
 
 use std::ops::Range;
 
+use rangemap::RangeSet;
+
 use super::radix::Tag;
-use super::state::{Blanks, State};
+use super::state::{Blanks, File, State};
 use crate::store::{BLOCK_SIZE, Block, Ino};
 use crate::tree::Backing;
 use crate::tree::walk::overlap;
@@ -138,18 +140,21 @@ impl<'a> Txn<'a> {
         let file = self.state.files.get(&ino);
         let is_dirty =
             |index| file.is_some_and(|file| file.pages.get_tagged(index, Tag::Dirty).is_some());
-        if !run.clone().all(is_dirty) {
-            let want = Want { file: ino, run: run.clone(), only_extents: true };
+        let blanks =
+            || file.into_iter().flat_map(File::blanks).flat_map(|blanks| blanks.overlapping(&run));
+        let hidden: RangeSet<u64> = blanks().map(|(blank, _)| blank.clone()).collect();
+        for part in hidden.gaps(&run).filter(|part| !part.clone().all(is_dirty)) {
+            let want = Want { file: ino, run: part, only_extents: true };
             match self.fetched.iter().find(|fetched| fetched.0 == want) {
                 Some((_, Answer::Extents(stored))) => extents.extend(stored.iter().cloned()),
-                _ => {
-                    self.wants.push(want);
-                    return Err(NOT_YET);
-                }
+                _ => self.wants.push(want),
             }
         }
+        if !self.wants.is_empty() {
+            return Err(NOT_YET);
+        }
         let Some(file) = file else { return Ok(extents) };
-        for (blank, &backing) in file.blanks().flat_map(|blanks| blanks.overlapping(&run)) {
+        for (blank, &backing) in blanks() {
             match (overlap(blank, &run), backing) {
                 (part, _) if part.is_empty() => {}
                 (part, Backing::Hole) => extents.remove(part),

@@ -165,8 +165,8 @@ impl Shared {
             log::warn!("the device takes writes again");
         }
         let wait = match writer.discard_debt() {
-            0 => return,
-            1..DISCARD_DEBT => IDLE,
+            0 if state.room.held == 0 => return,
+            ..DISCARD_DEBT => IDLE,
             _ => Default::default(),
         };
         if state.discard_at.replace(Instant::now() + wait).is_none() || wait.is_zero() {
@@ -205,8 +205,13 @@ impl Shared {
         }
         let result = catch_unwind(AssertUnwindSafe(|| {
             let mut writer = self.tree.writer();
-            self.hand_down(&mut writer, &mut slot)?;
-            work(&mut writer, &mut slot)
+            let result =
+                self.hand_down(&mut writer, &mut slot).and_then(|()| work(&mut writer, &mut slot));
+            if result.as_ref().is_err_and(|error| error.errno() == libc::ENOSPC) {
+                // The host's disk may be full of blocks that we have freed.
+                writer.discard(u64::MAX);
+            }
+            result
         }));
         let result = result.unwrap_or_else(|_| Err(Error::Bug("write-back panicked".into())));
         result.inspect_err(|error| self.note_trouble(error))

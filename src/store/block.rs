@@ -5,6 +5,8 @@ use std::ops::Deref;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 
+use parking_lot::Mutex;
+
 /// The bytes in a block.
 pub const BLOCK_SIZE: usize = 4096;
 
@@ -23,9 +25,21 @@ struct Buffer {
     bytes: [u8; BLOCK_SIZE],
 }
 
+/// Buffers that no block uses. The allocator keeps freed memory for the thread that first asked for
+/// it, so without this each thread would come to hold a whole cache's worth.
+static SPARE: Mutex<Vec<Arc<Buffer>>> = Mutex::new(Vec::new());
+
 impl Clone for Buffer {
     fn clone(&self) -> Self {
         Buffer { checksum: AtomicU64::new(0), bytes: self.bytes }
+    }
+}
+
+impl Drop for Block {
+    fn drop(&mut self) {
+        if Arc::strong_count(&self.0) == 1 {
+            SPARE.lock().push(self.0.clone());
+        }
     }
 }
 
@@ -41,19 +55,28 @@ impl Block {
     /// # Panics
     /// If there are more than [`BLOCK_SIZE`] bytes.
     pub fn padded(bytes: &[u8]) -> Self {
-        let mut block =
-            Block(Arc::new(Buffer { checksum: AtomicU64::new(0), bytes: [0; BLOCK_SIZE] }));
-        block.make_mut()[..bytes.len()].copy_from_slice(bytes);
+        let mut block = Block::scratch();
+        let (start, rest) = block.make_mut().split_at_mut(bytes.len());
+        start.copy_from_slice(bytes);
+        rest.fill(0);
         block
     }
 
     /// A block for the caller to fill. Its bytes are arbitrary.
     pub(crate) fn scratch() -> Self {
-        Block::padded(&[])
+        let spare = SPARE.lock().pop();
+        Block(spare.unwrap_or_else(|| {
+            Arc::new(Buffer { checksum: AtomicU64::new(0), bytes: [0; BLOCK_SIZE] })
+        }))
     }
 
     /// The bytes for changing, copied first if another holder shares them.
     pub fn make_mut(&mut self) -> &mut [u8; BLOCK_SIZE] {
+        if Arc::strong_count(&self.0) > 1 {
+            let mut copy = Block::scratch();
+            Arc::make_mut(&mut copy.0).bytes = self.0.bytes;
+            *self = copy;
+        }
         let buffer = Arc::make_mut(&mut self.0);
         *buffer.checksum.get_mut() = 0;
         &mut buffer.bytes

@@ -9,12 +9,12 @@ use std::ops::Range;
 use rustc_hash::FxHashMap;
 
 use super::disk::Disk;
-use crate::Result;
 use crate::error::ensure;
 use crate::format::Addr;
-use crate::format::layout::{self, GROUP_BLOCKS};
+use crate::format::layout::{self, FIXED_BLOCKS, GROUP_BLOCKS};
 use crate::format::summary::{Home, SUMMARY_FANOUT, Summary, groups_under, top_level};
 use crate::store::Block;
+use crate::{Error, Result};
 
 /// How many unchanged blocks stay in memory after a commit.
 const KEPT_NODES: usize = 256;
@@ -73,25 +73,32 @@ impl Bitmap {
     pub fn load(&mut self, disk: &Disk, id: NodeId) -> Result<&mut Block> {
         if !self.nodes.contains_key(&id) {
             let summary = self.summary(disk, id)?;
-            let block = match id.addrs(&summary) {
-                Some([addr, copy]) => disk.read_either(addr, Some(copy), summary.checksum)?,
-                None => Block::zeros(),
-            };
-            let used = match id.level {
-                0 => block.iter().map(|byte| u64::from(byte.count_ones())).sum(),
-                _ => (0..SUMMARY_FANOUT)
-                    .map(|slot| Summary::at(&block, slot).map(|child| child.used))
-                    .sum::<Result<u64>>()?,
-            };
-            ensure(used == summary.used, "the free-space bitmap disagrees with its summary")?;
-            self.nodes.insert(id, block);
+            match read(disk, id, &summary) {
+                Ok(block) => drop(self.nodes.insert(id, block)),
+                Err(error @ Error::Damaged(_)) if id.level == 0 => {
+                    log::error!(
+                        "the free-space bitmap: {error}; run fsck-stratafs to get its space back"
+                    );
+                    self.take_as_full(disk, id, summary.used)?;
+                }
+                Err(error) => return Err(error),
+            }
         }
         Ok(self.nodes.entry(id).or_insert_with(Block::zeros))
     }
 
+    /// Replaces a group's lost bitmap with the only safe one.
+    fn take_as_full(&mut self, disk: &Disk, id: NodeId, counted: u64) -> Result<()> {
+        let start = id.index * GROUP_BLOCKS;
+        self.nodes.insert(id, Block::zeros());
+        self.recount(disk, id, |used| used - counted)?;
+        self.mark(disk, start + FIXED_BLOCKS..disk.blocks().min(start + GROUP_BLOCKS), true)
+            .map(drop)
+    }
+
     /// Marks a run within one group, and returns how many of its bits changed.
     pub fn mark(&mut self, disk: &Disk, run: Range<u64>, used: bool) -> Result<u64> {
-        let mut id = NodeId::group(run.start / GROUP_BLOCKS);
+        let id = NodeId::group(run.start / GROUP_BLOCKS);
         let bits = self.load(disk, id)?.make_mut();
         let mut flipped = 0;
         for bit in run.map(|addr| (addr % GROUP_BLOCKS) as usize) {
@@ -101,16 +108,22 @@ impl Bitmap {
                 flipped += 1;
             }
         }
+        self.recount(disk, id, |count| if used { count + flipped } else { count - flipped })?;
+        Ok(flipped)
+    }
+
+    /// Notes that a block has changed, in the summaries of it and of all its ancestors.
+    fn recount(&mut self, disk: &Disk, mut id: NodeId, new: impl Fn(u64) -> u64) -> Result<()> {
         while id.level <= self.top_level {
             let mut summary = self.summary(disk, id)?;
-            summary.used = if used { summary.used + flipped } else { summary.used - flipped };
+            summary.used = new(summary.used);
             if self.changed.insert(id) {
                 summary.home = if summary.home == Home::First { Home::Second } else { Home::First };
             }
             self.set_summary(disk, id, summary)?;
             id = id.parent();
         }
-        Ok(flipped)
+        Ok(())
     }
 
     fn set_summary(&mut self, disk: &Disk, id: NodeId, summary: Summary) -> Result<()> {
@@ -147,6 +160,23 @@ impl Bitmap {
             self.nodes.clear();
         }
     }
+}
+
+fn read(disk: &Disk, id: NodeId, summary: &Summary) -> Result<Block> {
+    let Some([addr, copy]) = id.addrs(summary) else { return Ok(Block::zeros()) };
+    let block = disk.read_either(addr, Some(copy), summary.checksum)?;
+    let used = match id.level {
+        0 => block
+            .as_chunks()
+            .0
+            .iter()
+            .map(|word| u64::from(u64::from_le_bytes(*word).count_ones()))
+            .sum(),
+        _ => (0..SUMMARY_FANOUT)
+            .map(|slot| Summary::at(&block, slot).map(|child| child.used))
+            .sum::<Result<u64>>()?,
+    };
+    ensure(used == summary.used, "a block disagrees with its summary").map(|()| block)
 }
 
 /// The first block in `range` whose bit is `set`, or the end of the range.

@@ -10,11 +10,14 @@ use std::ops::Range;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::disk::Disk;
+use crate::Error;
 use crate::format::Addr;
 use crate::format::log::{self, MAX_RECORD_BLOCKS, Patch, Record, RecordHead};
 use crate::format::root::Root;
 use crate::store::{Block, DISK};
-use crate::{Error, Result};
+
+/// A record has one short patch, and the rest are whole sectors. This bounds the memory of a replay.
+const MAX_PATCHES_PER_BLOCK: usize = 9;
 
 #[derive(Default)]
 pub(super) struct Log {
@@ -111,18 +114,24 @@ pub(crate) struct Logged {
 }
 
 /// Reads the records that follow `root`.
-pub(crate) fn read(disk: &Disk, root: &Root) -> Result<Logged> {
+pub(crate) fn read(disk: &Disk, root: &Root) -> Logged {
     let mut logged = Logged::default();
     if root.log_nonce == 0 {
-        return Ok(logged);
+        return logged;
     }
-    let blocks = disk.below.read(DISK, root.log.clone())?;
+    let (blocks, unreadable) = read_blocks(disk, root.log.clone());
     let record_at = |at: usize| Record::find(&blocks[at..], root.log_nonce);
     let (mut at, mut next) = (0, 1);
     while let Some(record) = record_at(at).filter(|record| record.head.sequence == next) {
         match record.patches() {
             Ok(patches) => logged.patches.extend(patches),
-            Err(error) => return Ok(Logged { damage: Some(error), ..logged }),
+            Err(error) => return Logged { damage: Some(error), ..logged },
+        }
+        if logged.patches.len() > blocks.len() * MAX_PATCHES_PER_BLOCK {
+            return Logged {
+                damage: Some(Error::damaged("the intent log has too many changes")),
+                patches: Vec::new(),
+            };
         }
         (at, next) = (at + record.blocks, next + 1);
     }
@@ -131,5 +140,24 @@ pub(crate) fn read(disk: &Disk, root: &Root) -> Result<Logged> {
         logged.damage =
             Some(Error::damaged(format!("record {next} of the intent log is destroyed")));
     }
-    Ok(logged)
+    let next_record = at..at + Record::length(&blocks[at..], root.log_nonce).unwrap_or(1);
+    let fault = unreadable.into_iter().find(|(at, _)| next_record.contains(at));
+    Logged { damage: logged.damage.or(fault.map(|(_, error)| error)), ..logged }
+}
+
+/// The blocks of the log, with zeros for those that cannot be read, and which those are.
+fn read_blocks(disk: &Disk, log: Range<u64>) -> (Vec<Block>, Vec<(usize, Error)>) {
+    let mut unreadable = Vec::new();
+    let one_by_one = |_| {
+        let reads = log.clone().map(|addr| disk.read_raw(Addr(addr))).enumerate();
+        reads
+            .map(|(at, block)| {
+                block.unwrap_or_else(|error| {
+                    unreadable.push((at, error));
+                    Block::zeros()
+                })
+            })
+            .collect()
+    };
+    (disk.below.read(DISK, log.clone()).unwrap_or_else(one_by_one), unreadable)
 }

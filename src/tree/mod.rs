@@ -128,7 +128,7 @@ impl Tree {
         }
         let writable = writable && !anchor.salvage;
         let mut tree = Tree::new(below, anchor, writable);
-        let logged = intent::read(&tree.disk, &tree.draft.get_mut().root)?;
+        let logged = intent::read(&tree.disk, &tree.draft.get_mut().root);
         if let Some(error) = logged.damage {
             log::warn!(
                 "{error}, and the last syncs with it; the volume is read-only until fsck-stratafs --repair has run"

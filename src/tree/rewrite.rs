@@ -171,12 +171,14 @@ impl<'a> Rewrite<'a> {
     }
 
     /// The pointer that takes the place of `old`.
-    fn subtree(&mut self, old: Pointer, place: Place, edits: Edits<'_>) -> Result<Pointer> {
+    fn subtree(&mut self, mut old: Pointer, place: Place, edits: Edits<'_>) -> Result<Pointer> {
         if edits.is_empty() {
             return Ok(old);
         }
-        if edits.only_punch() && (old == Pointer::Hole || edits.cover(place.blocks())) {
-            self.drop_subtree(old, place)?;
+        if edits.cover(place.blocks()) {
+            self.drop_subtree(std::mem::take(&mut old), place)?;
+        }
+        if old == Pointer::Hole && edits.only_punch() {
             return Ok(Pointer::Hole);
         }
         if place.level == 0 {
@@ -227,7 +229,8 @@ impl<'a> Rewrite<'a> {
 
     fn drop_subtree(&mut self, root: Pointer, place: Place) -> Result<()> {
         let disk = self.disk;
-        if matches!(root, Pointer::Stored(stored) if self.output.iter().any(|new| new.0 == stored.addr))
+        if place.level > 0
+            && matches!(root, Pointer::Stored(stored) if self.output.iter().any(|new| new.0 == stored.addr))
         {
             self.write_output()?;
         }

@@ -153,6 +153,7 @@ impl Writer<'_> {
     /// Gives about `most` free blocks back to the host. Returns whether that was the last of them.
     pub fn discard(&mut self, most: u64) -> bool {
         let disk = &self.tree.disk;
+        self.draft.space.release_held(disk);
         disk.check_usable().is_err() || self.draft.space.discard(disk, most)
     }
 }

@@ -1,5 +1,6 @@
 //! Tests of the whole filesystem, with no mount.
 
+mod faults;
 mod files;
 pub(crate) mod model;
 mod random;
