@@ -253,6 +253,31 @@ impl Fs {
         Ok(done)
     }
 
+    /// Copies up to `length` bytes between files, or between parts of one that do not overlap.
+    /// Returns how many: fewer only at the end of `from`, or if the next would fail.
+    pub fn copy_range(
+        &self,
+        from: Ino,
+        from_offset: u64,
+        to: Ino,
+        to_offset: u64,
+        length: u64,
+    ) -> Result<u64> {
+        let length = length.min(self.getattr(from)?.size.saturating_sub(from_offset));
+        refuse_if(from == to && from_offset.abs_diff(to_offset) < length, libc::EINVAL)?;
+        let (mut done, mut bytes) = (0, Vec::new());
+        while done < length {
+            let part = (length - done).min(MAX_TRANSFER as u64) as usize;
+            let read = self.read(from, from_offset + done, part, &mut bytes);
+            match read.and_then(|()| self.write(to, to_offset.saturating_add(done), &bytes)) {
+                Err(error) if done == 0 => return Err(error),
+                Err(_) | Ok(0) => break,
+                Ok(written) => done += written as u64,
+            }
+        }
+        Ok(done)
+    }
+
     /// Writes as much as fits in one transaction, and on the volume.
     fn write_some(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<usize> {
         refuse_if(offset >= MAX_FILE_SIZE, libc::EFBIG)?;

@@ -11,6 +11,7 @@ mod names;
 mod orphans;
 mod path;
 mod rename;
+mod sparse;
 mod table;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -24,6 +25,7 @@ pub use self::attr::{Atime, Attr, SetAttr};
 pub use self::names::{DirEntry, NewInode};
 use self::orphans::Holds;
 pub use self::rename::Rename;
+pub use self::sparse::{Allocate, Seek};
 use self::table::Node;
 use crate::Result;
 use crate::format::inode::{

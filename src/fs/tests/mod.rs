@@ -6,6 +6,7 @@ pub(crate) mod model;
 mod random;
 mod read_ahead;
 mod space;
+mod sparse;
 mod sync;
 
 use std::sync::Arc;

@@ -5,7 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use super::{children, resolve_below};
 use crate::Result;
-use crate::fs::{Fs, Kind, NewInode, ROOT, Rename, SetAttr};
+use crate::fs::{Allocate, Fs, Kind, NewInode, ROOT, Rename, SetAttr};
 use crate::store::{Ino, checksum};
 
 /// One operation. Paths are relative to the root.
@@ -18,6 +18,8 @@ pub(crate) enum Step {
     Rename(String, String, Rename),
     Write { path: String, offset: u64, length: usize, seed: u64 },
     Truncate(String, u64),
+    Fallocate { path: String, offset: u64, length: u64, how: Allocate },
+    Copy { from: String, from_offset: u64, to: String, to_offset: u64, length: u64 },
     Chmod(String, u16),
     SetAtime(String, u64),
 }
@@ -70,6 +72,14 @@ pub(crate) fn noise(length: usize, seed: u64) -> Vec<u8> {
     bytes
 }
 
+fn write(data: &mut Vec<u8>, offset: u64, bytes: &[u8]) {
+    if !bytes.is_empty() {
+        let range = offset as usize..offset as usize + bytes.len();
+        data.resize(data.len().max(range.end), 0);
+        data[range].copy_from_slice(bytes);
+    }
+}
+
 /// Long paths give targets that do not fit in the record.
 fn target_of(path: &str, kind: Kind) -> Vec<u8> {
     if kind == Kind::Symlink { path.repeat(40).into_bytes() } else { Vec::new() }
@@ -94,8 +104,8 @@ impl Step {
             let most = rng.choice([100, 200, 9000, scale]).unwrap();
             rng.u64(..most) & if rng.u8(..3) == 0 { !4095 } else { !0 }
         };
-        let (offset, length) = (amount(), amount() + 1);
-        match rng.u8(..24) {
+        let (offset, length, to_offset) = (amount(), amount().max(1), amount());
+        match rng.u8(..30) {
             0..4 => Step::Create(new, Kind::File),
             4 | 5 => Step::Create(new, Kind::Directory),
             6 => Step::Create(new, if rng.bool() { Kind::Symlink } else { Kind::Fifo }),
@@ -116,6 +126,16 @@ impl Step {
             14 | 15 => Step::Truncate(file, offset),
             16 => Step::Chmod(any, rng.u16(..0o1000)),
             17 => Step::SetAtime(any, offset),
+            18..21 => {
+                let keep_size = rng.bool();
+                let how = rng.choice([
+                    Allocate::Reserve { keep_size },
+                    Allocate::Zero { keep_size },
+                    Allocate::PunchHole,
+                ]);
+                Step::Fallocate { path: file, offset, length, how: how.unwrap() }
+            }
+            21 => Step::Copy { from: file, from_offset: offset, to: other, to_offset, length },
             _ => Step::Write { path: file, offset, length: length as usize, seed: rng.u64(..) },
         }
     }
@@ -144,6 +164,17 @@ impl Step {
             }
             Step::Truncate(path, size) => {
                 set(path, SetAttr { size: Some(*size), ..SetAttr::default() })
+            }
+            Step::Fallocate { path, offset, length, how } => {
+                fs.fallocate(ino(path)?, *offset, *length, *how)
+            }
+            Step::Copy { from, from_offset, to, to_offset, length } => {
+                let (from, to) = (ino(from)?, ino(to)?);
+                // The kernel makes this check for a mount.
+                for ino in [from, to] {
+                    crate::error::refuse_if(fs.getattr(ino)?.kind != Kind::File, libc::EINVAL)?;
+                }
+                fs.copy_range(from, *from_offset, to, *to_offset, *length).map(drop)
             }
             Step::Chmod(path, bits) => {
                 set(path, SetAttr { permissions: Some(*bits), ..SetAttr::default() })
@@ -208,9 +239,30 @@ impl Model {
             }
             Step::Rename(old, new, how) => self.rename(old, new, *how)?,
             Step::Write { path, offset, length, seed } => {
-                let (data, start) = (self.file(path)?, *offset as usize);
-                data.resize(data.len().max(start + length), 0);
-                data[start..start + length].copy_from_slice(&noise(*length, *seed));
+                write(self.file(path)?, *offset, &noise(*length, *seed));
+            }
+            Step::Fallocate { path, offset, length, how } => {
+                let (data, end) = (self.file(path)?, (offset + length) as usize);
+                if let Allocate::Reserve { keep_size: false }
+                | Allocate::Zero { keep_size: false } = how
+                {
+                    data.resize(data.len().max(end), 0);
+                }
+                if !matches!(how, Allocate::Reserve { .. }) {
+                    data.iter_mut().take(end).skip(*offset as usize).for_each(|byte| *byte = 0);
+                }
+            }
+            Step::Copy { from, from_offset, to, to_offset, length } => {
+                let bytes: Vec<u8> = self
+                    .file(from)?
+                    .iter()
+                    .skip(*from_offset as usize)
+                    .take(*length as usize)
+                    .copied()
+                    .collect();
+                let overlaps = from_offset.abs_diff(*to_offset) < bytes.len() as u64;
+                deny_if(overlaps && self.find(from) == self.find(to), libc::EINVAL)?;
+                write(self.file(to)?, *to_offset, &bytes);
             }
             Step::Truncate(path, size) => self.file(path)?.resize(*size as usize, 0),
             Step::Chmod(path, bits) => {
