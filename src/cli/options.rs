@@ -73,8 +73,11 @@ pub(super) struct Arguments {
     /// The longest that a change stays uncommitted [default: 5]
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     commit: Option<Duration>,
+    /// Sleep between requests instead of polling briefly: slower, and uses less CPU
+    #[arg(long)]
+    no_poll: bool,
     /// Any of the above, as in commit=1, and ro, rw, allow_other, [no]dev, [no]suid, [no]exec,
-    /// noatime, relatime, strictatime, sync, async. The last word wins
+    /// noatime, relatime, strictatime, sync, async, uid=N, gid=N, writeback_cache. The last word wins
     #[arg(short = 'o', value_name = "OPTION,...", value_delimiter = ',')]
     options: Vec<String>,
     /// The image, and then the directory to mount it on
@@ -98,6 +101,7 @@ impl Arguments {
         let point = images.pop().unwrap_or_default();
         let Arguments { foreground, create, .. } = self;
         let mut plan = Plan { foreground, create, images, point, ..Plan::default() };
+        plan.options.no_poll = self.no_poll;
         let stack = &mut plan.options.stack;
         self.layers.apply(stack);
         stack.dirty_ratio = self.dirty_ratio.unwrap_or(stack.dirty_ratio);
@@ -140,6 +144,10 @@ impl Plan {
             ("suid" | "nosuid", None) => options.suid = name == "suid",
             ("exec" | "noexec", None) => options.noexec = name == "noexec",
             ("sync" | "async", None) => options.sync = name == "sync",
+            ("poll" | "nopoll" | "no_poll", None) => options.no_poll = name != "poll",
+            ("uid", _) => options.uid = Some(parse_id(text?)?),
+            ("gid", _) => options.gid = Some(parse_id(text?)?),
+            ("writeback_cache", None) => options.writeback_cache = true,
             _ => return Err("unknown option; `stratafs mount --help` lists them".into()),
         }
         Ok(())
@@ -187,6 +195,13 @@ fn parse_queue(text: &str) -> Result<Order, String> {
         "elevator" => Ok(Order::Elevator),
         "fifo" => Ok(Order::Fifo),
         _ => Err("give elevator or fifo".into()),
+    }
+}
+
+fn parse_id(text: &str) -> Result<u32, String> {
+    match text.parse() {
+        Ok(id @ ..u32::MAX) => Ok(id),
+        _ => Err("give a number, as `id -u` or `id -g` prints it".into()),
     }
 }
 

@@ -10,6 +10,7 @@ pub(crate) mod log;
 pub(crate) mod pointer;
 pub(crate) mod root;
 pub(crate) mod summary;
+pub(crate) mod xattr;
 
 use std::fmt;
 

@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use super::table::Node;
-use super::{Fs, Kind, Op};
+use super::{Caller, Fs, Kind, Op};
 use crate::Result;
 use crate::pages::{Mark, Need};
 use crate::store::{BLOCK_SIZE, Ino};
@@ -76,6 +76,8 @@ pub struct SetAttr {
     pub mtime: Option<SystemTime>,
     /// The time of the last change of any kind: now, by default.
     pub ctime: Option<SystemTime>,
+    /// Who asks, which decides what a new size or owner does to the setuid and setgid bits.
+    pub caller: Caller,
 }
 
 impl Node {
@@ -154,9 +156,15 @@ impl Fs {
             let mut node = op.load(ino)?;
             if let Some(size) = set.size {
                 op.truncate(&mut node, size)?;
+                op.drop_privileges_for_write(&mut node, set.caller)?;
                 node.mtime = op.now;
             }
-            node.permissions = set.permissions.map_or(node.permissions, |bits| bits & 0o7777);
+            if set.uid.or(set.gid).is_some() {
+                op.drop_privileges_for_chown(&mut node, set.caller)?;
+            }
+            if let Some(permissions) = set.permissions {
+                op.chmod(&mut node, permissions)?;
+            }
             node.uid = set.uid.unwrap_or(node.uid);
             node.gid = set.gid.unwrap_or(node.gid);
             node.atime = set.atime.map_or(node.atime, Into::into);

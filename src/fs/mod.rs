@@ -4,17 +4,20 @@
 //! `pages`, so it happens whole or not at all, and this layer needs no lock for what is on disk.
 //! Permissions are the caller's to check: under a mount, the kernel does.
 
+mod acl;
 mod attr;
 mod data;
 mod directory;
 mod names;
 mod orphans;
 mod path;
+mod privileges;
 mod rename;
 mod sparse;
 mod table;
 #[cfg(test)]
 pub(crate) mod tests;
+mod xattr;
 
 use std::sync::atomic::AtomicU64;
 use std::time::SystemTime;
@@ -24,9 +27,11 @@ use uuid::Uuid;
 pub use self::attr::{Atime, Attr, SetAttr};
 pub use self::names::{DirEntry, NewInode};
 use self::orphans::Holds;
+pub use self::privileges::Caller;
 pub use self::rename::Rename;
 pub use self::sparse::{Allocate, Seek};
 use self::table::Node;
+pub use self::xattr::XattrMode;
 use crate::Result;
 use crate::format::inode::{
     ATTRIBUTES, FIRST_INO, Inode, ORPHANS, RECORD_SIZE, RECORDS_PER_BLOCK, TIMES_OFFSET, TableHead,

@@ -1,6 +1,7 @@
 //! Looking names up, listing them, making them and removing them.
 
 use super::directory::Found;
+use super::privileges::SETGID;
 use super::table::Node;
 use super::{Atime, Attr, Fs, Kind, Op};
 use crate::error::{ensure, refuse_if};
@@ -10,7 +11,6 @@ use crate::pages::{Mark, Need};
 use crate::store::Ino;
 use crate::{Error, Result};
 
-const SETGID: u16 = libc::S_ISGID as u16;
 /// The `readdir` offsets that `.` and `..` take, before the first position.
 const DOTS: u64 = 2;
 
@@ -22,7 +22,7 @@ pub struct NewInode<'a> {
     pub kind: Kind,
     /// The low twelve bits of the mode.
     pub permissions: u16,
-    /// Permissions to take away.
+    /// Permissions to take away, unless the directory has a default ACL.
     pub umask: u16,
     /// The owner.
     pub uid: u32,
@@ -73,8 +73,8 @@ impl Op<'_, '_> {
 
     /// Makes and stores an inode that belongs in `dir`, and has no entry yet.
     pub fn make(&mut self, dir: &Node, new: &NewInode<'_>) -> Result<Node> {
-        let mut inode =
-            Inode::new(new.kind, new.permissions & !new.umask & 0o7777, dir.ino, self.now);
+        let (permissions, acls) = self.inherit(dir, new)?;
+        let mut inode = Inode::new(new.kind, permissions, dir.ino, self.now);
         (inode.uid, inode.gid) = (new.uid, new.gid);
         if dir.permissions & SETGID != 0 {
             inode.gid = dir.gid;
@@ -86,13 +86,16 @@ impl Op<'_, '_> {
             Kind::Symlink => {
                 refuse_if(new.target.is_empty(), libc::ENOENT)?;
                 refuse_if(new.target.len() as u64 > MAX_SYMLINK, libc::ENAMETOOLONG)?;
-                node.permissions = 0o777;
                 self.write_bytes(&mut node, 0, new.target)?;
             }
             Kind::Xattrs => return Err(Error::Refused(libc::EINVAL)),
             _ => {}
         }
         self.store(&node, Mark::Structure)?;
+        if !acls.is_empty() {
+            self.put_xattrs(&mut node, &acls)?;
+            self.store(&node, Mark::Structure)?;
+        }
         Ok(node)
     }
 
@@ -199,6 +202,22 @@ impl Fs {
             op.store_modified(&mut dir, Mark::Structure)?;
             Ok(node.attr())
         })
+    }
+
+    /// Makes a regular file with no name, as if in `dir`. It comes with one [`Fs::hold`], and goes
+    /// when that is forgotten, unless [`Fs::link`] has named it.
+    pub fn create_unnamed(&self, dir: Ino, new: &NewInode<'_>) -> Result<Attr> {
+        refuse_if(new.kind != Kind::File, libc::EINVAL)?;
+        let attr = self.change(dir, Need::Growth, |op| {
+            let dir = op.load_directory(dir)?;
+            let mut node = op.make(&dir, new)?;
+            node.links = 0;
+            op.store(&node, Mark::Structure)?;
+            op.add_orphan(&node).map(|()| node.attr())
+        })?;
+        self.hold(attr.ino);
+        self.orphaned(Some(attr.ino));
+        Ok(attr)
     }
 
     /// Gives an inode that is not a directory one more name.

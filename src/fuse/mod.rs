@@ -1,12 +1,16 @@
 //! The top layer: it turns the kernel's requests into calls on [`Fs`](crate::fs::Fs), and holds no
 //! filesystem logic.
 //!
-//! `requests` and `replies` speak FUSE. `mount` is the life of one mount, from the open of its
+//! `requests` speaks FUSE, helped by `arguments`, `caller`, `listing` and `replies`.
+//! `mount` is the life of one mount, from the open of its
 //! image to its last commit. `kernel` attaches and detaches it, `table` finds it again, and
 //! `control` lets other programs talk to it.
 
+mod arguments;
+mod caller;
 pub(crate) mod control;
 mod kernel;
+mod listing;
 mod mount;
 mod replies;
 mod requests;
@@ -38,4 +42,10 @@ pub struct Options {
     pub sync: bool,
     /// Makes the daemon sleep between any two requests, which is slower and uses less CPU.
     pub no_poll: bool,
+    /// Shows every file as this user's. What is stored does not change.
+    pub uid: Option<u32>,
+    /// Shows every file as this group's.
+    pub gid: Option<u32>,
+    /// Lets the kernel gather writes. Small ones get faster, and `ENOSPC` comes late.
+    pub writeback_cache: bool,
 }

@@ -89,7 +89,8 @@ impl Mount {
         config.n_threads = Some(REQUEST_THREADS);
         let for_session = connection.try_clone().map_err(failed)?;
         let connection = Arc::new(connection);
-        let requests = Requests::new(fs.clone(), Turns::new(connection.clone(), !options.no_poll));
+        let requests =
+            Requests::new(fs.clone(), Turns::new(connection.clone(), !options.no_poll), options);
         // The kernel keeps other users out, so fuser need not.
         let session =
             Session::from_fd(requests, for_session, SessionACL::All, config).map_err(failed)?;

@@ -5,15 +5,15 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs,
-    ReplyWrite,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, StatxAttr,
 };
 
 use crate::fs::{Attr, Kind, Usage};
 use crate::store::{BLOCK_SIZE, Ino};
 
 /// How long the kernel may trust what it is told. Every change passes through it first.
-pub(super) const TTL: Duration = Duration::from_secs(24 * 60 * 60);
+const TTL: Duration = Duration::from_secs(24 * 60 * 60);
 
 const NAME_MAX: u32 = 255;
 
@@ -50,21 +50,32 @@ replies! {
     ReplyEmpty: |reply, (): ()| reply.ok();
     ReplyDirectory: |reply, (): ()| reply.ok();
     ReplyDirectoryPlus: |reply, (): ()| reply.ok();
-    ReplyAttr: |reply, attr: Attr| reply.attr(&TTL, &file_attr(&attr));
+    ReplyAttr: |reply, attr: Attr| reply.attr(&ttl(&attr), &file_attr(&attr));
     ReplyOpen: |reply, flags: FopenFlags| reply.opened(FileHandle(0), flags);
     ReplyWrite: |reply, written: usize| reply.written(written as u32);
     ReplyEntry: |reply, found: Option<Attr>| match found {
-        Some(attr) => reply.entry(&TTL, &file_attr(&attr), generation(&attr)),
+        Some(attr) => reply.entry(&ttl(&attr), &file_attr(&attr), generation(&attr)),
         // Unlike ENOENT, inode 0 lets the kernel remember that the name is missing.
         None => reply.entry(&TTL, &no_attr(Ino(0), Kind::File), Generation(0)),
     };
     ReplyCreate: |reply, attr: Attr| {
         let flags = FopenFlags::FOPEN_KEEP_CACHE;
-        reply.created(&TTL, &file_attr(&attr), generation(&attr), FileHandle(0), flags)
+        reply.created(&ttl(&attr), &file_attr(&attr), generation(&attr), FileHandle(0), flags)
     };
     ReplyData: |reply, data: Vec<u8>| {
         reply.data(&data);
         BUFFER.set(data)
+    };
+    ReplyLseek: |reply, offset: u64| reply.offset(offset as i64);
+    ReplyStatx: |reply, attr: Attr| {
+        let mut statx = StatxAttr::from(file_attr(&attr));
+        statx.btime = Some(attr.btime);
+        reply.statx(&ttl(&attr), &statx)
+    };
+    ReplyXattr: |reply, (bytes, room): (Vec<u8>, u32)| match room {
+        0 => reply.size(bytes.len() as u32),
+        _ if bytes.len() > room as usize => reply.error(Errno::ERANGE),
+        _ => reply.data(&bytes),
     };
     ReplyStatfs: |reply, usage: Usage| {
         let Usage { blocks, free_blocks: free, files, free_files, .. } = usage;
@@ -78,6 +89,12 @@ impl Reply for () {
     type Value = ();
 
     fn send(self, _: Result<(), Errno>) {}
+}
+
+/// A write can clear the setuid and setgid bits, and its reply cannot say so. So the kernel must
+/// not remember a file that has them.
+pub(super) fn ttl(attr: &Attr) -> Duration {
+    if attr.kind == Kind::File && attr.is_set_id() { Duration::ZERO } else { TTL }
 }
 
 pub(super) fn generation(attr: &Attr) -> Generation {

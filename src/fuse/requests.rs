@@ -13,20 +13,26 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
-    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite,
-    Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
+    InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
 };
 use parking_lot::RwLock;
 
-use super::replies::{BUFFER, Reply, TTL, file_attr, file_type, generation, no_attr};
+use super::Options;
+use super::arguments::{self, ino, new_inode, permissions};
+use super::caller::{identify, is_root};
+use super::listing::{add_with_attr, list};
+use super::replies::{BUFFER, Reply, file_type};
 use super::turns::Turns;
-use crate::fs::{Attr, DirEntry, Fs, Kind, NewInode, Rename, SetAttr};
-use crate::store::Ino;
+use crate::error::refuse_if;
+use crate::fs::{Attr, Fs, Kind, NewInode, SetAttr};
 use crate::{Error, Result};
 
 const MAX_WRITE: u32 = 1 << 20;
+/// The reply to a copy counts its bytes in 32 bits.
+const MAX_COPY: u64 = 1 << 30;
 
 /// The filesystem, until it is taken out to be closed. A request holds the lock for reading, so
 /// the last commit covers every change that was acknowledged.
@@ -35,13 +41,14 @@ pub(super) type Served = Arc<RwLock<Option<Fs>>>;
 pub(super) struct Requests {
     fs: Served,
     turns: Arc<Turns>,
+    options: Options,
     /// What the kernel can do.
     offered: InitFlags,
 }
 
 impl Requests {
-    pub(super) fn new(fs: Served, turns: Arc<Turns>) -> Self {
-        Requests { fs, turns, offered: InitFlags::empty() }
+    pub(super) fn new(fs: Served, turns: Arc<Turns>, options: &Options) -> Self {
+        Requests { fs, turns, options: options.clone(), offered: InitFlags::empty() }
     }
 
     /// Does the work of one request and answers it, also if the work panics.
@@ -62,6 +69,36 @@ impl Requests {
         reply.send(result.map_err(Errno::from_i32));
     }
 
+    /// Applies `uid=` and `gid=`.
+    fn shown(&self, attr: Attr) -> Attr {
+        let Options { uid, gid, .. } = self.options;
+        Attr { uid: uid.unwrap_or(attr.uid), gid: gid.unwrap_or(attr.gid), ..attr }
+    }
+
+    fn attr(&self, fs: &Fs, file: INodeNo) -> Result<Attr> {
+        Ok(self.shown(fs.getattr(ino(file))?))
+    }
+
+    /// Counts the reference that the kernel is about to get.
+    fn held(&self, fs: &Fs, attr: Attr) -> Attr {
+        fs.hold(attr.ino);
+        self.shown(attr)
+    }
+
+    fn make(&self, fs: &Fs, dir: INodeNo, name: &OsStr, new: &NewInode<'_>) -> Result<Attr> {
+        Ok(self.held(fs, fs.create(ino(dir), name.as_bytes(), new)?))
+    }
+
+    fn drop_privileges(
+        &self,
+        fs: &Fs,
+        request: &Request,
+        file: INodeNo,
+        privileged: Option<bool>,
+    ) -> Result<()> {
+        fs.drop_privileges(ino(file), |attr| identify(request, &self.shown(*attr), privileged))
+    }
+
     /// Tells a kernel that can do without such requests to send no more.
     fn decline_open(&self, reply: ReplyOpen, ability: InitFlags, otherwise: FopenFlags) {
         let able = self.offered.contains(ability);
@@ -72,70 +109,17 @@ impl Requests {
     }
 }
 
-fn ino(number: INodeNo) -> Ino {
-    Ino(number.0)
-}
-
-/// Counts the reference that the kernel is about to get.
-fn held(fs: &Fs, attr: Attr) -> Attr {
-    fs.hold(attr.ino);
-    attr
-}
-
-fn new_inode(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewInode<'static> {
-    let mut new = NewInode::new(kind, permissions(mode));
-    new.umask = permissions(umask);
-    new.uid = owner.uid;
-    new.gid = owner.gid;
-    new
-}
-
-fn create(fs: &Fs, dir: INodeNo, name: &OsStr, new: &NewInode<'_>) -> Result<Attr> {
-    Ok(held(fs, fs.create(ino(dir), name.as_bytes(), new)?))
-}
-
-fn permissions(mode: u32) -> u16 {
-    (mode & 0o7777) as u16
-}
-
-/// Offers entries to `add` until it has no room. An error after the first entry is left for the
-/// next request to meet, because those already added must reach the kernel.
-fn list(
-    fs: &Fs,
-    dir: INodeNo,
-    offset: u64,
-    mut add: impl FnMut(DirEntry<'_>) -> bool,
-) -> Result<()> {
-    let mut any = false;
-    let result = fs.readdir(ino(dir), offset, |entry| {
-        any = true;
-        add(entry)
-    });
-    if any { Ok(()) } else { result.map(drop) }
-}
-
-/// Adds an entry with its attributes, if it fits. One whose inode is damaged is listed without.
-fn add_with_attr(fs: &Fs, reply: &mut ReplyDirectoryPlus, entry: DirEntry<'_>) -> bool {
-    let counted = !matches!(entry.name, b"." | b"..");
-    let (attr, generation) = match counted.then(|| fs.getattr(entry.ino)) {
-        Some(Ok(attr)) => (file_attr(&attr), generation(&attr)),
-        _ => (no_attr(entry.ino, entry.kind), Generation(0)),
-    };
-    let name = OsStr::from_bytes(entry.name);
-    let full = reply.add(attr.ino, entry.next, name, &TTL, &attr, generation);
-    if counted && !full {
-        fs.hold(entry.ino);
-    }
-    !full
-}
-
 impl Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         self.offered = config.capabilities();
-        let wanted = InitFlags::FUSE_DO_READDIRPLUS
+        let mut wanted = InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_POSIX_ACL
+            | InitFlags::FUSE_DONT_MASK
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_PARALLEL_DIROPS;
-        // Each only saves requests, so a kernel that lacks one can still mount.
+        wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.options.writeback_cache);
+        // One at a time, so that a kernel that lacks one can still mount.
         for capability in wanted.iter() {
             let _ = config.add_capabilities(capability);
         }
@@ -146,7 +130,7 @@ impl Filesystem for Requests {
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         self.serve(reply, |fs, _| match fs.lookup(ino(dir), name.as_bytes()) {
             Err(Error::Refused(libc::ENOENT)) => Ok(None),
-            found => Ok(Some(held(fs, found?))),
+            found => Ok(Some(self.held(fs, found?))),
         });
     }
 
@@ -159,12 +143,12 @@ impl Filesystem for Requests {
     }
 
     fn getattr(&self, _: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(reply, |fs, _| fs.getattr(ino(file)));
+        self.serve(reply, |fs, _| self.attr(fs, file));
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         file: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -178,7 +162,7 @@ impl Filesystem for Requests {
         _chgtime: Option<SystemTime>,
         _bkuptime: Option<SystemTime>,
         _: Option<BsdFileFlags>,
-        _kill_suid_gid: bool,
+        kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
         let now = SystemTime::now();
@@ -188,8 +172,21 @@ impl Filesystem for Requests {
         };
         let (atime, mtime) = (atime.map(instant), mtime.map(instant));
         let permissions = mode.map(permissions);
-        let change = SetAttr { permissions, uid, gid, size, atime, mtime, ctime };
-        self.serve(reply, |fs, _| fs.setattr(ino(file), &change));
+        let mut change =
+            SetAttr { permissions, uid, gid, size, atime, mtime, ctime, ..SetAttr::default() };
+        let is_empty =
+            mode.or(uid).or(gid).is_none() && size.is_none() && atime.or(mtime).is_none();
+        self.serve(reply, |fs, _| {
+            let stored = fs.getattr(ino(file))?;
+            let shown = self.shown(stored);
+            // The flag tells of the caller only with a size: every chown has it.
+            change.caller = identify(request, &shown, size.map(|_| !kill_suid_gid));
+            // chown(-1, -1) comes empty and unchecked. It clears the bits, if the caller may.
+            if is_empty && (is_root(request) || request.uid() == Some(shown.uid)) {
+                change.uid = Some(stored.uid);
+            }
+            Ok(self.shown(fs.setattr(ino(file), &change)?))
+        });
     }
 
     fn readlink(&self, _: &Request, link: INodeNo, reply: ReplyData) {
@@ -209,7 +206,7 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let new = new_inode(Kind::File, mode, umask, owner);
-        self.serve(reply, |fs, _| create(fs, dir, name, &new));
+        self.serve(reply, |fs, _| self.make(fs, dir, name, &new));
     }
 
     fn mknod(
@@ -227,7 +224,7 @@ impl Filesystem for Requests {
             let kind = Kind::from_code((mode >> 12) as u8).ok_or(Error::Refused(libc::EINVAL))?;
             let mut new = new_inode(kind, mode, umask, owner);
             new.rdev = rdev;
-            create(fs, dir, name, &new).map(Some)
+            self.make(fs, dir, name, &new).map(Some)
         });
     }
 
@@ -242,7 +239,7 @@ impl Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         let new = new_inode(Kind::Directory, mode, umask, owner);
-        self.serve(reply, |fs, _| create(fs, dir, name, &new).map(Some));
+        self.serve(reply, |fs, _| self.make(fs, dir, name, &new).map(Some));
     }
 
     fn symlink(
@@ -256,12 +253,12 @@ impl Filesystem for Requests {
     ) {
         let mut new = new_inode(Kind::Symlink, 0o777, 0, owner);
         new.target = target.as_os_str().as_bytes();
-        self.serve(reply, |fs, _| create(fs, dir, name, &new).map(Some));
+        self.serve(reply, |fs, _| self.make(fs, dir, name, &new).map(Some));
     }
 
     fn link(&self, _: &Request, file: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         self.serve(reply, |fs, _| {
-            Ok(Some(held(fs, fs.link(ino(file), ino(dir), name.as_bytes())?)))
+            Ok(Some(self.held(fs, fs.link(ino(file), ino(dir), name.as_bytes())?)))
         });
     }
 
@@ -281,15 +278,11 @@ impl Filesystem for Requests {
         new_dir: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         self.serve(reply, |fs, _| {
-            let how = match flags.bits() {
-                0 => Rename::Replace,
-                libc::RENAME_NOREPLACE => Rename::NoReplace,
-                _ => return Err(Error::Refused(libc::EINVAL)),
-            };
+            let how = arguments::rename(flags, owner)?;
             fs.rename(ino(dir), name.as_bytes(), ino(new_dir), new_name.as_bytes(), how)
         });
     }
@@ -327,17 +320,24 @@ impl Filesystem for Requests {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         file: INodeNo,
         _: FileHandle,
         offset: u64,
         data: &[u8],
-        _: WriteFlags,
+        flags: WriteFlags,
         _: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        self.serve(reply, |fs, _| fs.write(ino(file), offset, data));
+        self.serve(reply, |fs, _| {
+            // Pages from the kernel's cache may be older than the privileges.
+            if !flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+                let privileged = !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+                self.drop_privileges(fs, request, file, Some(privileged))?;
+            }
+            fs.write(ino(file), offset, data)
+        });
     }
 
     fn fsync(&self, _: &Request, file: INodeNo, _: FileHandle, data_only: bool, reply: ReplyEmpty) {
@@ -357,7 +357,7 @@ impl Filesystem for Requests {
         reply: ReplyDirectory,
     ) {
         self.serve(reply, |fs, reply| {
-            list(fs, dir, offset, |entry| {
+            list(fs, ino(dir), offset, |entry| {
                 let name = OsStr::from_bytes(entry.name);
                 !reply.add(INodeNo(entry.ino.0), entry.next, file_type(entry.kind), name)
             })
@@ -373,11 +373,133 @@ impl Filesystem for Requests {
         reply: ReplyDirectoryPlus,
     ) {
         self.serve(reply, |fs, reply| {
-            list(fs, dir, offset, |entry| add_with_attr(fs, reply, entry))
+            list(fs, ino(dir), offset, |entry| {
+                add_with_attr(fs, reply, entry, |attr| self.shown(attr))
+            })
         });
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         self.serve(reply, |fs, _| fs.usage());
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        file: INodeNo,
+        _: Option<FileHandle>,
+        _flags: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        self.serve(reply, |fs, _| self.attr(fs, file));
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        mode: u32,
+        umask: u32,
+        _flags: i32,
+        _kill_suid_gid: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let new = new_inode(Kind::File, mode, umask, owner);
+        self.serve(reply, |fs, _| Ok(self.shown(fs.create_unnamed(ino(dir), &new)?)));
+    }
+
+    fn getxattr(&self, _: &Request, file: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        self.serve(reply, |fs, _| Ok((fs.get_xattr(ino(file), name.as_bytes())?, room)));
+    }
+
+    fn listxattr(&self, request: &Request, file: INodeNo, room: u32, reply: ReplyXattr) {
+        self.serve(reply, |fs, _| {
+            let mut names = fs.list_xattrs(ino(file))?;
+            names.retain(|name| is_root(request) || !name.starts_with(b"trusted."));
+            names.iter_mut().for_each(|name| name.push(0));
+            Ok((names.concat(), room))
+        });
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        file: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _position: u32,
+        reply: ReplyEmpty,
+    ) {
+        self.serve(reply, |fs, _| {
+            let caller = identify(request, &self.attr(fs, file)?, None);
+            fs.set_xattr_as(
+                caller,
+                ino(file),
+                name.as_bytes(),
+                value,
+                arguments::xattr_mode(flags)?,
+            )
+        });
+    }
+
+    fn removexattr(&self, _: &Request, file: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.serve(reply, |fs, _| fs.remove_xattr(ino(file), name.as_bytes()));
+    }
+
+    fn fallocate(
+        &self,
+        request: &Request,
+        file: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        self.serve(reply, |fs, _| {
+            let how = arguments::allocate(mode)?;
+            self.drop_privileges(fs, request, file, None)?;
+            fs.fallocate(ino(file), offset, length, how)
+        });
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        file: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        self.serve(reply, |fs, _| {
+            // Pages that the kernel still holds would pass for holes. Told this, it reports none.
+            refuse_if(self.options.writeback_cache, libc::ENOSYS)?;
+            let offset = offset.try_into().map_err(|_| Error::Refused(libc::ENXIO))?;
+            fs.seek(ino(file), offset, arguments::seek(whence)?)
+        });
+    }
+
+    fn copy_file_range(
+        &self,
+        request: &Request,
+        from: INodeNo,
+        _: FileHandle,
+        from_offset: u64,
+        to: INodeNo,
+        _: FileHandle,
+        to_offset: u64,
+        length: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        self.serve(reply, |fs, _| {
+            self.drop_privileges(fs, request, to, None)?;
+            let length = length.min(MAX_COPY);
+            Ok(fs.copy_range(ino(from), from_offset, ino(to), to_offset, length)? as usize)
+        });
     }
 }

@@ -22,7 +22,11 @@ impl Reply for &Cell<Option<Result<(), i32>>> {
 
 fn requests(fs: Option<Fs>) -> Requests {
     let connection = Arc::new(std::fs::File::open("/dev/null").unwrap().into());
-    Requests::new(Arc::new(RwLock::new(fs)), super::turns::Turns::new(connection, false))
+    Requests::new(
+        Arc::new(RwLock::new(fs)),
+        super::turns::Turns::new(connection, false),
+        &Default::default(),
+    )
 }
 
 fn answer(requests: &Requests, work: impl FnOnce(&Fs) -> Result<()>) -> Option<Result<(), i32>> {
