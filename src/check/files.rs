@@ -1,9 +1,9 @@
 //! Goes through the file table, and checks each file against its inode.
 
-use super::directory;
 use super::finding::{Field, Problem, Subject, cause};
 use super::inodes::Inodes;
 use super::scan::{File, Gaps, Leaf, Scan};
+use super::{directory, xattrs};
 use crate::format::inode::{ATTRIBUTES, Inode, Kind};
 use crate::format::pointer::{ENTRIES_PER_BLOCK, FileEntry, MAX_FILES};
 use crate::format::root::Root;
@@ -76,8 +76,10 @@ fn contents(scan: &mut Scan<'_>, inodes: &mut Inodes, ino: Ino, file: &File) {
         return;
     };
     scan.findings.compare(ino, Field::InodeBlocks, inode.blocks, file.entry.blocks);
+    xattrs::inline(scan, &inode, file);
     match inode.kind {
-        Kind::File | Kind::Xattrs => scan.data(file, Some(inode.size)),
+        Kind::File => scan.data(file, Some(inode.size)),
+        Kind::Xattrs => xattrs::holder(scan, &inode, file),
         Kind::Directory => directory::check(scan, inodes, ino, &inode, file),
         Kind::Symlink => symlink(scan, &inode, file),
         Kind::Fifo | Kind::CharDevice | Kind::BlockDevice | Kind::Socket => {

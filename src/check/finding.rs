@@ -132,6 +132,8 @@ pub(crate) enum Problem {
     FalseOrphan,
     #[error("its extended attributes are in inode {holder}, which does not hold them")]
     MissingXattrs { holder: u64 },
+    #[error("its extended attributes make no sense: {cause}")]
+    BadXattrs { cause: String },
     #[error("it holds extended attributes that inode {owner} does not claim")]
     StrayXattrs { owner: u64 },
 }

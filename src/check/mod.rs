@@ -24,6 +24,7 @@ mod scan;
 mod space;
 #[cfg(test)]
 mod tests;
+mod xattrs;
 
 use self::finding::{Finding, Problem, Subject};
 pub use self::report::Report;

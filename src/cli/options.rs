@@ -200,7 +200,7 @@ fn parse_queue(text: &str) -> Result<Order, String> {
 
 fn parse_id(text: &str) -> Result<u32, String> {
     match text.parse() {
-        Ok(id @ ..u32::MAX) => Ok(id),
+        Ok(id) if id != u32::MAX => Ok(id),
         _ => Err("give a number, as `id -u` or `id -g` prints it".into()),
     }
 }

@@ -66,7 +66,7 @@ impl Plan {
         plan.reserved.push((FILE, 5));
         (0..3).for_each(|index| plan.put(FILE, index, Block::padded(&[index as u8 + 1; 1000])));
         plan.create(XATTRS, Kind::Xattrs, FILE).size = 200;
-        plan.put(XATTRS, 0, Block::padded(&[9; 200]));
+        plan.put(XATTRS, 0, Block::padded(&[&[7, 1, 194, 0, 0][..], &[9; 195]].concat()));
         plan.add(ORPHANS, "21", ORPHAN, Kind::Directory).links = 0;
         plan.inode(ORPHAN).parent = FREE;
         plan

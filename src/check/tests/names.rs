@@ -167,3 +167,17 @@ fn xattrs_and_their_owner_name_each_other() {
         assert_finds!(image, DIR, MissingXattrs { .. });
     }
 }
+
+#[test]
+fn malformed_xattrs_are_found_inline_and_in_a_holder() {
+    let entry = |code, name| [code, 1, 0, 0, 0, name];
+    let cut_short = vec![7, 1, 9, 0, 0, b'a'];
+    let repeated = [entry(7, b'a'), entry(7, b'a')].concat();
+    for bytes in [cut_short, repeated, entry(8, b'a').into(), entry(1, b'a').into(), vec![7]] {
+        let image = with(|plan| plan.inode(DIR).inline_xattrs = bytes.clone());
+        assert_finds!(image, DIR, BadXattrs { .. });
+    }
+    let both = with(|plan| plan.inode(FILE).inline_xattrs = entry(7, b'a').into());
+    assert_finds!(both, FILE, BadXattrs { .. });
+    assert_finds!(with(|plan| plan.inode(XATTRS).size = 201), XATTRS, BadXattrs { .. });
+}

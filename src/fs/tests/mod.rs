@@ -8,6 +8,7 @@ mod read_ahead;
 mod space;
 mod sparse;
 mod sync;
+mod xattrs;
 
 use std::sync::Arc;
 
