@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Runs one shell test, and holds what all of them share. Arguments: FILE FUNCTION DIRECTORY.
+# Runs one shell test, and holds what all of them share. Arguments: FILE FUNCTION DIRECTORY [OPTION].
 #
 # A test runs as root, in a directory that holds only an empty `mnt`, with the programs on its PATH.
 # It fails at the first command that fails. Its mounts and processes end with it.
@@ -7,6 +7,8 @@ set -Eeuo pipefail
 shopt -s inherit_errexit
 
 PROJECT=$(realpath "$(dirname "$0")/..")
+# The mount option that `new_mount` and `remount` add in this run of the test, if any.
+VARIANT=${4-}
 
 fail() {
     echo "$*" >&2
@@ -57,10 +59,10 @@ not() {
     ! "$@" || fail "should be false: $*"
 }
 
-# new_mount [OPTION...]: a new image `img` at `mnt`.
+# new_mount [OPTION...]: a new image `img` at `mnt`, of $SIZE or else 256 MiB.
 new_mount() {
-    mkfs-stratafs --size 256M img >/dev/null
-    stratafs mount "$@" img mnt
+    mkfs-stratafs --size "${SIZE:-256M}" img >/dev/null
+    stratafs mount ${VARIANT:+-o "$VARIANT"} "$@" img mnt
 }
 
 # start_daemon [OPTION...]: `img` at `mnt`, served by the child $DAEMON.
@@ -80,7 +82,43 @@ kill_daemon() {
 remount() {
     stratafs unmount mnt
     fsck-stratafs img
-    stratafs mount "$@" img mnt
+    stratafs mount ${VARIANT:+-o "$VARIANT"} "$@" img mnt
+}
+
+# now_and_remounted CHECK [OPTION...]: the second time, no cache of the kernel's can answer.
+now_and_remounted() {
+    "$1"
+    remount "${@:2}"
+    "$1"
+}
+
+free_blocks() {
+    stat -f -c %f mnt
+}
+
+# shellcheck disable=SC2317 # called through `eventually`
+has_free_blocks() {
+    stratafs sync mnt
+    (($(free_blocks) >= $1))
+}
+
+# between LOW ACTUAL HIGH
+between() {
+    (($1 <= $2 && $2 <= $3)) || fail "got $2, expected $1 to $3"
+}
+
+# io FILE COMMAND... [-- FLAG...]: runs commands of xfs_io on one descriptor, making FILE if missing.
+io() {
+    local file=$1 flags=() errors
+    shift
+    while (($#)) && [[ $1 != -- ]]; do
+        flags+=(-c "$1")
+        shift
+    done
+    [[ -e $file ]] || flags+=(-f)
+    # Some of its commands fail with a message and the status 0.
+    { errors=$(xfs_io "${@:2}" "${flags[@]}" "$file" 2>&1 >&3) && [[ -z $errors ]]; } 3>&1 ||
+        fail "$errors"
 }
 
 # counter LAYER.NAME: prints that counter of `mnt`.

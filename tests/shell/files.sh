@@ -61,12 +61,6 @@ test_file_reaches_16_tib() {
     cmp -n 1M mnt/file /dev/zero
 }
 
-# shellcheck disable=SC2317 # called through `eventually`
-has_free_blocks() {
-    stratafs sync mnt
-    (($(stat -f -c %f mnt) >= $1))
-}
-
 test_unlinked_file_lives_until_closed_and_then_returns_its_space() {
     head -c 20M /dev/urandom >data
     new_mount

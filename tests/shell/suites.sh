@@ -1,0 +1,103 @@
+# shellcheck shell=bash
+# pjdfstest, fsx, and random load from several processes.
+
+run_pjdfstest() {
+    cat >pjdfstest.toml <<'END'
+# Every feature that Linux has.
+[features]
+posix_fallocate = {}
+rename_ctime = {}
+utime_now = {}
+utimensat = {}
+
+[settings]
+naptime = 0.02
+allow_remount = true
+
+[dummy_auth]
+entries = [["daemon", "daemon"], ["bin", "bin"]]
+END
+    mkdir bin other
+    mount -t tmpfs other other
+    # Without -i, mount(8) hands a remount to mount.fuse3, which would start another daemon.
+    printf '#!/bin/sh\nexec %s -i "$@"\n' "$(command -v mount)" >bin/mount
+    chmod +x bin/mount
+    new_mount -o allow_other,dev,suid "$@"
+    local status=0
+    PATH=$PWD/bin:$PATH NO_COLOR=1 pjdfstest -c pjdfstest.toml -p "$PWD/mnt" -s "$PWD/other" &>said || status=$?
+    grep -v ' ok$' said
+    equal "$status" 0
+    contains "$(tail -n 1 said)" ' 0 failed, .* 3[7-9][0-9] passed'
+    remount
+}
+
+test_pjdfstest() {
+    run_pjdfstest
+}
+
+test_pjdfstest_with_writeback_cache() {
+    run_pjdfstest -o writeback_cache
+}
+
+# run_fsx FILE_SIZE [OPTION...]
+run_fsx() {
+    local count=10000
+    if is_long; then count=1000000; fi
+    seed_random
+    {
+        printf 'flen = %s\n[weights]\n' "$1"
+        printf '%s = 10\n' read write mapread mapwrite
+        printf '%s = 1\n' close_open invalidate truncate fsync fdatasync posix_fallocate punch_hole \
+            sendfile posix_fadvise copy_file_range
+    } >fsx.toml
+    new_mount "${@:2}"
+    fsx -f fsx.toml -N "$count" -S "$STRATAFS_SEED" -P . mnt/file
+    cp mnt/file expected
+    remount
+    cmp expected mnt/file
+}
+
+test_fsx() {
+    run_fsx $((256 << 10))
+}
+
+# The file must be larger than the cache, or nothing would be evicted.
+test_fsx_with_a_small_clock_cache() {
+    run_fsx $((8 << 20)) --cache clock --cache-size 2M
+}
+
+test_fsx_with_a_small_lru_cache() {
+    run_fsx $((8 << 20)) --cache lru --cache-size 2M
+}
+
+test_fsx_with_writeback_cache() {
+    run_fsx $((256 << 10)) -o writeback_cache
+}
+
+run_processes() {
+    local seconds=3 free workers=()
+    if is_long; then seconds=600; fi
+    seed_random
+    SIZE=1G new_mount --cache-size 8M --commit 0.2 "$@"
+    free=$(free_blocks)
+    for _ in 1 2 3 4; do
+        local seed=$RANDOM
+        timeout $((seconds + 30)) probe churn mnt "$seed" "$seconds" >>counts &
+        workers+=($!)
+    done
+    for worker in "${workers[@]}"; do wait "$worker"; done
+    equal "$(grep -c '^[1-9][0-9]* done' counts)" 4
+    remount
+    find mnt -mindepth 1 -delete
+    remount
+    equal "$(stratafs info --json mnt | jq .files)" 1
+    between $((free - 8)) "$(free_blocks)" "$free"
+}
+
+test_processes_at_random_leak_nothing() {
+    run_processes
+}
+
+test_processes_at_random_leak_nothing_with_writeback_cache() {
+    run_processes -o writeback_cache
+}
