@@ -46,9 +46,13 @@ fn make(call: Call) -> Result<ExitCode> {
             let flags = flags_named(&flags, XattrFlags::from_name);
             rustix::fs::setxattr(file, name, value.as_bytes(), flags)?;
         }
+        Call::Getxattr { file, name, size: 0 } => {
+            println!("{}", rustix::fs::getxattr_query(file, name)?);
+        }
         Call::Getxattr { file, name, size } => {
             println!("{}", rustix::fs::getxattr(file, name, &mut vec![0u8; size][..])?);
         }
+        Call::Listxattr { file, size: 0 } => println!("{}", rustix::fs::listxattr_query(file)?),
         Call::Listxattr { file, size } => {
             println!("{}", rustix::fs::listxattr(file, &mut vec![0u8; size][..])?);
         }
