@@ -25,7 +25,7 @@ END
     new_mount -o allow_other,dev,suid "$@"
     local status=0
     PATH=$PWD/bin:$PATH NO_COLOR=1 pjdfstest -c pjdfstest.toml -p "$PWD/mnt" -s "$PWD/other" &>said || status=$?
-    grep -v ' ok$' said
+    grep -Ev ' ok$|^ +([0-9]+:|at) |^$' said
     equal "$status" 0
     contains "$(tail -n 1 said)" ' 0 failed, .* 3[7-9][0-9] passed'
     remount
