@@ -160,7 +160,8 @@ test_a_users_change_clears_setuid_setgid_and_capabilities() {
 
 test_root_keeps_setuid_except_through_chown() {
     new_mount -o suid
-    change_privileged write 6777 xfs_io -c 'pwrite -q 0 1'
+    install -m 6777 /dev/null mnt/write
+    echo hello >>mnt/write
     change_privileged truncate 6777 truncate -s 1
     change_privileged chown 6777 chown 7
     change_privileged unexecutable 6666 chown 7
@@ -170,6 +171,13 @@ test_root_keeps_setuid_except_through_chown() {
         equal "$(stat -c %a mnt/{write,truncate,chown,unexecutable,directory} | xargs)" '6777 6777 777 2666 6777'
         equal "$(getcap mnt/*)" ""
     }
+    now_and_remounted check
+}
+
+test_roots_write_clears_a_capability_and_keeps_setuid() {
+    new_mount -o suid
+    change_privileged file 6777 xfs_io -c 'pwrite -q 0 1'
+    check() { equal "$(stat -c %a mnt/file)$(getcap mnt/file)" 6777; }
     now_and_remounted check
 }
 

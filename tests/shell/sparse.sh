@@ -2,20 +2,20 @@
 # Holes, fallocate and copy_file_range.
 # Also with -o writeback_cache
 
-# Prints the offsets at which data and holes begin.
-layout() {
-    io "$1" 'seek -a -r 0' | tail -n +2 | xargs
+# has_layout FILE PATTERN: matches the offsets at which data and holes begin.
+has_layout() {
+    local pattern=$2
+    # Pages that the kernel still holds must never pass for a hole, so then there are no holes.
+    [[ $VARIANT != writeback_cache ]] || pattern="DATA 0 HOLE $(stat -c %s "$1")"
+    contains "$(io "$1" 'seek -a -r 0' | tail -n +2 | xargs)" "^$pattern\$"
 }
 
 test_seek_finds_a_byte_that_was_just_written_in_a_hole() {
-    local middle=$((128 << 20)) flush=()
-    # The daemon cannot know of pages that the kernel keeps.
-    [[ $VARIANT != writeback_cache ]] || flush=('sync_range -wa 0 0')
+    local middle=$((128 << 20))
     new_mount --commit 1000
-    equal "$(io mnt/file 'truncate 256m' "pwrite -q $((middle + 77)) 1" "${flush[@]}" 'seek -d 0' | tail -n 1)" \
-        "DATA	$middle"
+    io mnt/file 'truncate 256m' "pwrite -q $((middle + 77)) 1"
     check() {
-        equal "$(layout mnt/file)" "HOLE 0 DATA $middle HOLE $((middle + 4096))"
+        has_layout mnt/file "HOLE 0 DATA $middle HOLE $((middle + 4096))"
         between 8 "$(stat -c %b mnt/file)" 32
     }
     now_and_remounted check
@@ -23,9 +23,13 @@ test_seek_finds_a_byte_that_was_just_written_in_a_hole() {
 
 test_a_sparse_copy_stays_sparse() {
     new_mount
-    io mnt/file 'pwrite -q 0 4k' 'pwrite -q 1g 8k' 'truncate 2g'
+    io mnt/file 'pwrite -q 0 4k' 'pwrite -q 16m 8k' 'truncate 32m'
     cp mnt/file mnt/copy
-    check() { equal "$(layout mnt/copy)" "DATA 0 HOLE 4096 DATA $((1 << 30)) HOLE $(((1 << 30) + 8192))"; }
+    check() {
+        has_layout mnt/copy "DATA 0 HOLE 4096 DATA $((16 << 20)) HOLE $(((16 << 20) + 8192))"
+        between 24 "$(stat -c %b mnt/copy)" 64
+        cmp mnt/file mnt/copy
+    }
     now_and_remounted check
 }
 
@@ -70,7 +74,7 @@ test_punching_and_zeroing_change_only_their_range() {
     done
     check() {
         for file in mnt/committed mnt/dirty; do
-            contains "$(layout "$file")" '^DATA 0 HOLE 4096 DATA 499712 '
+            has_layout "$file" 'DATA 0 HOLE 4096 DATA 499712 .*'
             between 1100 "$(stat -c %b "$file")" 1300
             cmp expected "$file"
         done

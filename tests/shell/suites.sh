@@ -1,8 +1,10 @@
 # shellcheck shell=bash
 # pjdfstest, fsx, and random load from several processes.
 
-run_pjdfstest() {
-    cat >pjdfstest.toml <<'END'
+# pjdfstest_passes SUMMARY ALLOW_REMOUNT [PATTERN]
+pjdfstest_passes() {
+    local status=0
+    cat >pjdfstest.toml <<END
 # Every feature that Linux has.
 [features]
 posix_fallocate = {}
@@ -12,22 +14,29 @@ utimensat = {}
 
 [settings]
 naptime = 0.02
-allow_remount = true
+allow_remount = $2
 
 [dummy_auth]
 entries = [["daemon", "daemon"], ["bin", "bin"]]
 END
+    PATH=$PWD/bin:$PATH NO_COLOR=1 pjdfstest -c pjdfstest.toml -p "$PWD/mnt" -s "$PWD/other" "${@:3}" \
+        &>said || status=$?
+    grep -Ev ' ok$|^ +([0-9]+:|at) |^$' said
+    equal "$status" 0
+    contains "$(tail -n 1 said)" "$1"
+}
+
+run_pjdfstest() {
     mkdir bin other
     mount -t tmpfs other other
     # Without -i, mount(8) hands a remount to mount.fuse3, which would start another daemon.
     printf '#!/bin/sh\nexec %s -i "$@"\n' "$(command -v mount)" >bin/mount
     chmod +x bin/mount
     new_mount -o allow_other,dev,suid "$@"
-    local status=0
-    PATH=$PWD/bin:$PATH NO_COLOR=1 pjdfstest -c pjdfstest.toml -p "$PWD/mnt" -s "$PWD/other" &>said || status=$?
-    grep -Ev ' ok$|^ +([0-9]+:|at) |^$' said
-    equal "$status" 0
-    contains "$(tail -n 1 said)" ' 0 failed, .* 3[7-9][0-9] passed'
+    # The cases that remount need a process of their own: after the others the mount is busy, on
+    # ext4 too. One case is never run, because the C library knows no LINK_MAX for FUSE.
+    pjdfstest_passes ' 0 failed, 0 skipped, 13 passed' true erofs
+    pjdfstest_passes ' 0 failed, 14 skipped, 384 passed' false
     remount
 }
 
