@@ -7,6 +7,8 @@ pub mod cache;
 pub mod check;
 #[doc(hidden)]
 pub mod cli;
+#[cfg(test)]
+mod crash_tests;
 mod device;
 mod disktest;
 mod error;

@@ -1,5 +1,7 @@
 //! Layers that exist for tests, so that no real layer needs a hook.
 
 mod faults;
+mod recorder;
 
 pub(crate) use faults::{Call, Faults, When};
+pub(crate) use recorder::{Event, Moment, Recorder, Tape};

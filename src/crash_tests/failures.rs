@@ -1,0 +1,51 @@
+//! Each read, write and flush of a workload fails in turn.
+
+use super::history::Run;
+use super::judge::Judge;
+use super::power_cuts::{small_tree, wander};
+use crate::fs::ROOT;
+use crate::fs::tests::{model, quiet};
+use crate::instruments::{Call, When};
+use crate::stack::Options;
+use crate::testing::rounds;
+
+/// Runs one workload again and again, with the next `call` failing each time. Returns how many of
+/// the runs showed the caller an error, and how many there were.
+fn fail_each(call: Call, options: &Options, judge: &mut Judge) -> (u64, u64) {
+    let (disks, model) = small_tree();
+    let workload = judge.rng.fork();
+    let mut noticed = 0;
+    for n in 1.. {
+        let mut run = Run::start_with(&disks, &model, options);
+        let before = run.faults.calls(call);
+        run.faults.fail(call, When::Nth(n), libc::EIO);
+        let mut failures = wander(&mut run, &mut workload.clone(), 30, |step| step);
+        failures += usize::from(run.commit().is_err());
+        if run.faults.calls(call) - before < n {
+            return (noticed, n - 1);
+        }
+        noticed += u64::from(failures > 0);
+
+        run.faults.heal();
+        assert_eq!(model::listing(&run.fs, ROOT).unwrap(), run.model.listing(), "{call:?} {n}");
+        // Only a failed flush is final.
+        assert_eq!(run.close().is_err(), matches!(call, Call::Flush), "{call:?} {n}");
+        judge.assert_safe(&run.history);
+    }
+    unreachable!()
+}
+
+#[test]
+fn a_failing_call_loses_nothing_and_no_sync_lies() {
+    let mut judge = Judge::new(1);
+    for _ in 0..rounds(1, 20) {
+        for options in [Options { cache: None, ..quiet() }, quiet()] {
+            let (noticed, runs) = fail_each(Call::Flush, &options, &mut judge);
+            assert!(runs > 0 && noticed == runs);
+            // A second copy, a second try or a commit can make up for these.
+            for call in [Call::Read, Call::Write] {
+                assert!(fail_each(call, &options, &mut judge).1 > 0);
+            }
+        }
+    }
+}
