@@ -241,10 +241,19 @@ impl Fs {
 
     /// Writes bytes to a file. Returns how many were accepted: fewer only if the next would fail.
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<usize> {
+        self.write_all(ino, offset, bytes, true)
+    }
+
+    /// As [`Fs::write`], for a caller that keeps the file's times itself.
+    pub(crate) fn write_untimed(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<usize> {
+        self.write_all(ino, offset, bytes, false)
+    }
+
+    fn write_all(&self, ino: Ino, offset: u64, bytes: &[u8], timed: bool) -> Result<usize> {
         let mut done = 0;
         while done < bytes.len() {
             let at = offset.saturating_add(done as u64);
-            match self.minding_orphans(|| self.write_some(ino, at, &bytes[done..])) {
+            match self.minding_orphans(|| self.write_some(ino, at, &bytes[done..], timed)) {
                 Ok(written) => done += written,
                 Err(error) if done == 0 => return Err(error),
                 Err(_) => break,
@@ -279,7 +288,7 @@ impl Fs {
     }
 
     /// Writes as much as fits in one transaction, and on the volume.
-    fn write_some(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<usize> {
+    fn write_some(&self, ino: Ino, offset: u64, bytes: &[u8], timed: bool) -> Result<usize> {
         refuse_if(offset >= MAX_FILE_SIZE, libc::EFBIG)?;
         let mut length = bytes.len().min(MAX_TRANSFER).min((MAX_FILE_SIZE - offset) as usize);
         loop {
@@ -292,7 +301,11 @@ impl Fs {
                 if node.blocks > blocks {
                     op.txn.set_need(Need::Growth);
                 }
-                op.store_modified(&mut node, Mark::Data)
+                if timed {
+                    op.store_modified(&mut node, Mark::Data)
+                } else {
+                    op.store(&node, Mark::Data)
+                }
             });
             match (result, pieces.pieces.len() / 2) {
                 (Err(Error::Refused(libc::ENOSPC)), half @ 1..) => {

@@ -335,6 +335,9 @@ impl Filesystem for Requests {
             if !flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
                 let privileged = !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
                 self.drop_privileges(fs, request, file, Some(privileged))?;
+            } else if self.options.writeback_cache {
+                // The kernel stamped these bytes when they were written, and sends that time.
+                return fs.write_untimed(ino(file), offset, data);
             }
             fs.write(ino(file), offset, data)
         });

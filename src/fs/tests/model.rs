@@ -5,7 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use super::{children, resolve_below};
 use crate::Result;
-use crate::fs::{Allocate, Fs, Kind, NewInode, ROOT, Rename, SetAttr};
+use crate::fs::{Allocate, Fs, Kind, NewInode, ROOT, Rename, SetAttr, XattrMode};
 use crate::store::{Ino, checksum};
 
 /// One operation. Paths are relative to the root.
@@ -16,11 +16,29 @@ pub(crate) enum Step {
     Unlink(String),
     Rmdir(String),
     Rename(String, String, Rename),
-    Write { path: String, offset: u64, length: usize, seed: u64 },
+    Write {
+        path: String,
+        offset: u64,
+        length: usize,
+        seed: u64,
+    },
     Truncate(String, u64),
-    Fallocate { path: String, offset: u64, length: u64, how: Allocate },
-    Copy { from: String, from_offset: u64, to: String, to_offset: u64, length: u64 },
+    Fallocate {
+        path: String,
+        offset: u64,
+        length: u64,
+        how: Allocate,
+    },
+    Copy {
+        from: String,
+        from_offset: u64,
+        to: String,
+        to_offset: u64,
+        length: u64,
+    },
     Chmod(String, u16),
+    /// Sets an extended attribute to so many bytes, or removes it.
+    Xattr(String, &'static str, Option<usize>),
     SetAtime(String, u64),
 }
 
@@ -33,6 +51,8 @@ pub(crate) struct Item {
     pub size: usize,
     /// Of the contents, which are too long to print.
     pub checksum: u64,
+    /// The checksum of each value.
+    pub xattrs: BTreeMap<String, u64>,
 }
 
 /// Everything that can be seen, by path.
@@ -43,6 +63,7 @@ pub(crate) struct Node {
     pub kind: Kind,
     pub permissions: u16,
     pub data: Vec<u8>,
+    pub xattrs: BTreeMap<String, u64>,
 }
 
 #[derive(Clone, Default)]
@@ -105,7 +126,7 @@ impl Step {
             rng.u64(..most) & if rng.u8(..3) == 0 { !4095 } else { !0 }
         };
         let (offset, length, to_offset) = (amount(), amount().max(1), amount());
-        match rng.u8(..30) {
+        match rng.u8(..33) {
             0..4 => Step::Create(new, Kind::File),
             4 | 5 => Step::Create(new, Kind::Directory),
             6 => Step::Create(new, if rng.bool() { Kind::Symlink } else { Kind::Fifo }),
@@ -126,6 +147,11 @@ impl Step {
             14 | 15 => Step::Truncate(file, offset),
             16 => Step::Chmod(any, rng.u16(..0o1000)),
             17 => Step::SetAtime(any, offset),
+            22..25 => Step::Xattr(
+                any,
+                rng.choice(["trusted.a", "trusted.b"]).unwrap(),
+                (rng.u8(..3) > 0).then_some(offset.min(65_536) as usize),
+            ),
             18..21 => {
                 let keep_size = rng.bool();
                 let how = rng.choice([
@@ -176,6 +202,10 @@ impl Step {
                 }
                 fs.copy_range(from, *from_offset, to, *to_offset, *length).map(drop)
             }
+            Step::Xattr(path, name, None) => fs.remove_xattr(ino(path)?, name.as_bytes()),
+            Step::Xattr(path, name, Some(length)) => {
+                fs.set_xattr(ino(path)?, name.as_bytes(), &noise(*length, 1), XattrMode::Any)
+            }
             Step::Chmod(path, bits) => {
                 set(path, SetAttr { permissions: Some(*bits), ..SetAttr::default() })
             }
@@ -216,7 +246,12 @@ impl Model {
 
     fn create(&mut self, path: &str, kind: Kind, permissions: u16) -> Outcome {
         self.add(path, self.nodes.len())?;
-        self.nodes.push(Node { kind, permissions, data: target_of(path, kind) });
+        self.nodes.push(Node {
+            kind,
+            permissions,
+            data: target_of(path, kind),
+            xattrs: BTreeMap::new(),
+        });
         Ok(())
     }
 
@@ -269,6 +304,17 @@ impl Model {
                 let id = self.find(path)?;
                 self.nodes[id].permissions = *bits;
             }
+            Step::Xattr(path, name, length) => {
+                let id = self.find(path)?;
+                match length {
+                    Some(length) => {
+                        _ = self.nodes[id]
+                            .xattrs
+                            .insert(name.to_string(), checksum(&noise(*length, 1)))
+                    }
+                    None => _ = self.nodes[id].xattrs.remove(*name).ok_or(libc::ENODATA)?,
+                }
+            }
             Step::SetAtime(path, _) => drop(self.find(path)?),
         }
         Ok(())
@@ -319,7 +365,7 @@ impl Model {
 
     pub fn listing(&self) -> Listing {
         let item = |path: &str, id: usize| {
-            let Node { kind, permissions, data } = &self.nodes[id];
+            let Node { kind, permissions, data, xattrs } = &self.nodes[id];
             let links = match kind {
                 Kind::Directory => {
                     2 + self
@@ -336,6 +382,7 @@ impl Model {
                 links: links as u32,
                 size: data.len(),
                 checksum: checksum(data),
+                xattrs: xattrs.clone(),
             }
         };
         self.paths.iter().map(|(path, &id)| (path.clone(), item(path, id))).collect()
@@ -351,7 +398,15 @@ pub(crate) fn item(fs: &Fs, ino: Ino) -> Result<Item> {
         Kind::Symlink => data = fs.readlink(ino)?,
         _ => {}
     }
+    let mut xattrs = BTreeMap::new();
+    for name in fs.list_xattrs(ino)? {
+        xattrs.insert(
+            String::from_utf8_lossy(&name).into_owned(),
+            checksum(&fs.get_xattr(ino, &name)?),
+        );
+    }
     Ok(Item {
+        xattrs,
         kind: attr.kind,
         permissions: attr.permissions,
         links: attr.links,
