@@ -174,10 +174,19 @@ test_root_keeps_setuid_except_through_chown() {
     now_and_remounted check
 }
 
-test_roots_write_clears_a_capability_and_keeps_setuid() {
+test_roots_write_keeps_setuid() {
+    new_mount -o suid
+    install -m 6777 /dev/null mnt/file
+    echo hello >>mnt/file
+    check() { equal "$(stat -c %a mnt/file)" 6777; }
+    now_and_remounted check
+}
+
+# ext4 keeps the two bits here; docs/posix.md says why a FUSE daemon cannot.
+test_roots_write_clears_a_capability_and_setuid_with_it() {
     new_mount -o suid
     change_privileged file 6777 xfs_io -c 'pwrite -q 0 1'
-    check() { equal "$(stat -c %a mnt/file)$(getcap mnt/file)" 6777; }
+    check() { equal "$(stat -c %a mnt/file)$(getcap mnt/file)" 777; }
     now_and_remounted check
 }
 
