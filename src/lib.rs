@@ -23,6 +23,7 @@ mod pages;
 pub mod passthrough;
 pub mod queue;
 pub mod ram;
+pub mod repair;
 mod slow;
 pub mod stack;
 pub mod store;

@@ -181,7 +181,7 @@ fn bytes_of(blocks: &Range<u64>) -> String {
 }
 
 /// An error's words, without saying again that it is damage.
-pub(super) fn cause(error: &Error) -> String {
+pub(crate) fn cause(error: &Error) -> String {
     match error {
         Error::Damaged(what) => what.clone(),
         other => other.to_string(),

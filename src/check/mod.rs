@@ -11,10 +11,9 @@
 //! what the image holds, whatever its counts and pointers say. What cannot be read is reported
 //! once, and the counts that depend on it are not compared.
 
-mod claims;
 mod directory;
 mod files;
-mod finding;
+pub(crate) mod finding;
 mod inodes;
 mod links;
 mod log;
@@ -23,7 +22,7 @@ mod report;
 mod scan;
 mod space;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod xattrs;
 
 use self::finding::{Finding, Problem, Subject};
@@ -64,14 +63,24 @@ pub fn check(
     options: &CheckOptions,
     mut progress: impl FnMut(Progress),
 ) -> Result<Report> {
-    let (mut report, has_records) = check_commit(device.clone(), options.quick, &mut progress)?;
+    check_and_name(device, options, &[], &mut progress)
+}
+
+/// As [`check`], and the report also has the paths of `named`.
+pub(crate) fn check_and_name(
+    device: Store,
+    options: &CheckOptions,
+    named: &[Subject],
+    progress: &mut dyn FnMut(Progress),
+) -> Result<Report> {
+    let (mut report, has_records) = check_commit(device.clone(), options.quick, named, progress)?;
     if !has_records || !report.is_clean() {
         return Ok(report);
     }
     match log::replayed(device) {
         // The replay adds no data that the log's own checksums do not cover.
         Ok(replayed) => {
-            let (after, _) = check_commit(replayed, true, &mut |_| {})?;
+            let (after, _) = check_commit(replayed, true, named, &mut |_| {})?;
             Ok(Report { quick: report.quick, commit: report.commit, ..after })
         }
         Err(error @ Error::Io { .. }) => Err(error),
@@ -87,6 +96,7 @@ pub fn check(
 fn check_commit(
     device: Store,
     quick: bool,
+    named: &[Subject],
     progress: &mut dyn FnMut(Progress),
 ) -> Result<(Report, bool)> {
     let Anchor { header, root, salvage, bad_copies, .. } = Anchor::load(&device)?;
@@ -114,7 +124,11 @@ fn check_commit(
     let (claims, mut findings) = scan.finish();
     links::check(&disk, &mut inodes, &mut findings);
     space::check(&disk, &root, &claims, &mut findings);
-    paths::fill(&disk, &root.table, &inodes, &mut findings.listed);
+    let subjects = findings.listed.iter().map(|finding| finding.subject);
+    let paths = paths::find(&disk, &root.table, &inodes, subjects.chain(named.iter().copied()));
+    for finding in &mut findings.listed {
+        finding.path = paths.get(&finding.subject).cloned();
+    }
 
     let report = Report {
         clean: findings.listed.is_empty(),
@@ -127,6 +141,7 @@ fn check_commit(
         used_blocks: claims.count(),
         findings: findings.listed,
         unlisted_findings: findings.unlisted,
+        paths,
     };
     Ok((report, !logged.patches.is_empty()))
 }

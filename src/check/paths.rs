@@ -7,8 +7,7 @@ use std::collections::BTreeSet;
 
 use rustc_hash::FxHashMap;
 
-use super::claims::Claims;
-use super::finding::{Finding, Subject};
+use super::finding::Subject;
 use super::inodes::Inodes;
 use crate::Result;
 use crate::format::bucket::Bucket;
@@ -16,6 +15,7 @@ use crate::format::inode::{ORPHANS, ROOT};
 use crate::format::pointer::{FileEntry, Pointer};
 use crate::store::Ino;
 use crate::text::escape;
+use crate::tree::claims::Claims;
 use crate::tree::disk::Disk;
 use crate::tree::walk;
 
@@ -25,13 +25,19 @@ const MAX_PATH_BYTES: usize = 4096;
 
 type Names = FxHashMap<Ino, Option<Box<[u8]>>>;
 
-pub(super) fn fill(disk: &Disk, table: &FileEntry, inodes: &Inodes, findings: &mut [Finding]) {
-    let ino_of = |finding: &Finding| match finding.subject {
+pub(super) fn find(
+    disk: &Disk,
+    table: &FileEntry,
+    inodes: &Inodes,
+    subjects: impl Iterator<Item = Subject>,
+) -> FxHashMap<Subject, String> {
+    let ino_of = |subject| match subject {
         Subject::File(ino) => Some(Ino(ino)),
         _ => None,
     };
+    let wanted: BTreeSet<Ino> = subjects.filter_map(ino_of).collect();
     let (mut names, mut directories) = (Names::default(), BTreeSet::new());
-    for (ino, directory) in findings.iter().filter_map(ino_of).flat_map(|ino| steps(inodes, ino)) {
+    for (ino, directory) in wanted.iter().flat_map(|&ino| steps(inodes, ino)) {
         names.insert(ino, None);
         directories.insert(directory);
     }
@@ -41,9 +47,7 @@ pub(super) fn fill(disk: &Disk, table: &FileEntry, inodes: &Inodes, findings: &m
             log::debug!("no names from directory {directory}: {error}");
         }
     }
-    for finding in findings {
-        finding.path = ino_of(finding).and_then(|ino| path(inodes, &names, ino));
-    }
+    wanted.into_iter().filter_map(|ino| Some((ino.into(), path(inodes, &names, ino)?))).collect()
 }
 
 /// Each inode from `ino` upwards, with the directory that names it. A cycle is followed once.

@@ -2,9 +2,10 @@
 
 use std::fmt;
 
+use rustc_hash::FxHashMap;
 use serde::Serialize;
 
-use super::finding::Finding;
+use super::finding::{Finding, Subject};
 
 /// What a check found. It prints as one line for each finding, and a last line that sums up.
 #[derive(Clone, Serialize)]
@@ -17,8 +18,11 @@ pub struct Report {
     pub(super) inodes: u64,
     pub(super) blocks: u64,
     pub(super) used_blocks: u64,
-    pub(super) findings: Vec<Finding>,
-    pub(super) unlisted_findings: u64,
+    pub(crate) findings: Vec<Finding>,
+    pub(crate) unlisted_findings: u64,
+    /// The paths of the inodes that have findings, or that the caller asked for.
+    #[serde(skip)]
+    pub(crate) paths: FxHashMap<Subject, String>,
 }
 
 impl Report {

@@ -8,12 +8,12 @@ use std::ops::Range;
 use rangemap::RangeSet;
 
 use super::Progress;
-use super::claims::Claims;
 use super::finding::{Field, Findings, Problem, Subject, cause};
 use crate::format::pointer::{FileEntry, MAX_HEIGHT, Pointer, Stored, is_vital};
 use crate::format::root::Root;
 use crate::format::{Addr, Commit};
 use crate::store::{BLOCK_SIZE, Block, DISK, Ino};
+use crate::tree::claims::Claims;
 use crate::tree::disk::Disk;
 use crate::tree::walk::{Place, walk_file};
 use crate::{Error, Result};

@@ -4,7 +4,6 @@
 
 use std::ops::Range;
 
-use super::claims::Claims;
 use super::finding::{Findings, Problem, Subject, cause};
 use super::scan::read_copies;
 use crate::Result;
@@ -15,6 +14,7 @@ use crate::format::root::Root;
 use crate::format::summary::{SUMMARY_FANOUT, Summary, groups_under, top_level};
 use crate::store::Block;
 use crate::tree::bitmap::NodeId;
+use crate::tree::claims::Claims;
 use crate::tree::disk::Disk;
 
 pub(super) fn check(disk: &Disk, root: &Root, claims: &Claims, findings: &mut Findings) {

@@ -1,21 +1,25 @@
-//! `fsck-stratafs`: checks a volume, and exits as fsck(8) prescribes.
+//! `fsck-stratafs`: checks or repairs a volume, and exits as fsck(8) prescribes.
 
+use std::fmt::Display;
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{ArgAction, Parser};
 use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
 
-use crate::check::{CheckOptions, Report, check};
+use crate::check::{CheckOptions, Progress, check};
 use crate::device::Device;
 use crate::passthrough::Access;
+use crate::repair::repair;
 use crate::store::BLOCK_SIZE;
 use crate::{Error, Result};
 
 const PROGRAM: &str = "fsck-stratafs";
 
 const CLEAN: u8 = 0;
+const REPAIRED: u8 = 1;
 const DAMAGE_LEFT: u8 = 4;
 const COULD_NOT_CHECK: u8 = 8;
 const USAGE: i32 = 16;
@@ -23,11 +27,16 @@ const USAGE: i32 = 16;
 /// Checks the structure and every checksum of a stratafs volume, and names damaged files
 #[derive(Parser)]
 #[command(name = PROGRAM, version)]
-#[command(after_help = "Exit status: 0 clean, 4 damage found, 8 could not check, 16 usage.")]
+#[command(
+    after_help = "Exit status: 0 clean, 1 repaired, 4 damage left, 8 could not check, 16 usage."
+)]
 struct Arguments {
     /// Change nothing (the default)
-    #[arg(short = 'n')]
+    #[arg(short = 'n', conflicts_with = "repair")]
     no_changes: bool,
+    /// Repair what is damaged, without asking; unreadable data becomes holes
+    #[arg(short = 'y', long, visible_short_alias = 'p', overrides_with = "repair")]
+    repair: bool,
     /// Check the structure only, and leave the data of files unread
     #[arg(long)]
     quick: bool,
@@ -47,8 +56,7 @@ pub fn main() -> ExitCode {
     let arguments: Arguments = super::parse(PROGRAM, USAGE);
     super::init(arguments.verbose);
     ExitCode::from(match run(&arguments) {
-        Ok(report) if report.is_clean() => CLEAN,
-        Ok(_) => DAMAGE_LEFT,
+        Ok(status) => status,
         Err(error) => {
             super::report(PROGRAM, &error);
             COULD_NOT_CHECK
@@ -56,31 +64,45 @@ pub fn main() -> ExitCode {
     })
 }
 
-fn run(arguments: &Arguments) -> Result<Report> {
-    let device = Device::open(&arguments.images, Access::Read)?;
+fn run(arguments: &Arguments) -> Result<u8> {
+    let access = if arguments.repair { Access::Write } else { Access::Read };
+    let Device { store, name, .. } = &Device::open(&arguments.images, access)?;
+    let options = CheckOptions { quick: arguments.quick };
+    let (printed, status) = if arguments.repair {
+        let outcome = with_bar(name, |progress| repair(store.clone(), &options, progress))?;
+        let if_clean = if outcome.was_clean() { CLEAN } else { REPAIRED };
+        (
+            print(&outcome, name, arguments.json),
+            if outcome.is_clean() { if_clean } else { DAMAGE_LEFT },
+        )
+    } else {
+        let report = with_bar(name, |progress| check(store.clone(), &options, progress))?;
+        (print(&report, name, arguments.json), if report.is_clean() { CLEAN } else { DAMAGE_LEFT })
+    };
+    printed.map(|()| status).map_err(|cause| Error::io("standard output", cause))
+}
+
+/// Shows the progress of `work`, and makes its error name the image.
+fn with_bar<T>(image: &str, work: impl FnOnce(&dyn Fn(Progress)) -> Result<T>) -> Result<T> {
     let bar = progress_bar();
-    let report = check(device.store, &CheckOptions { quick: arguments.quick }, |progress| {
+    let result = work(&|progress| {
         bar.set_length(progress.total * BLOCK_SIZE as u64);
         bar.set_position(progress.done * BLOCK_SIZE as u64);
     });
     bar.finish_and_clear();
-    let report = report.map_err(|error| match error {
-        Error::Io { .. } => error,
-        _ => Error::Unusable(format!("{}: {error}", device.name)),
-    })?;
-    print(&report, &device.name, arguments.json)
-        .map_err(|cause| Error::io("standard output", cause))?;
-    Ok(report)
+    result.map_err(|error| match error {
+        Error::Io { .. } | Error::Flush { .. } => error,
+        _ => Error::Unusable(format!("{image}: {error}")),
+    })
 }
 
 /// A bar on standard error, which shows only if that is a terminal.
 fn progress_bar() -> ProgressBar {
-    let style =
-        ProgressStyle::with_template("checking {wide_bar} {bytes}/{total_bytes}, {eta} left");
+    let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {eta} left");
     ProgressBar::no_length().with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
-fn print(report: &Report, image: &str, json: bool) -> std::io::Result<()> {
+fn print(report: &(impl Display + Serialize), image: &str, json: bool) -> std::io::Result<()> {
     let mut out = std::io::stdout().lock();
     if json {
         serde_json::to_writer_pretty(&mut out, report)?;

@@ -10,10 +10,13 @@
 pub(crate) mod anchor;
 pub(crate) mod bitmap;
 mod change;
+pub(crate) mod claims;
 pub(crate) mod disk;
 pub(crate) mod intent;
+pub(crate) mod overhaul;
 mod rewrite;
 mod space;
+mod survey;
 #[cfg(test)]
 mod tests;
 pub(crate) mod walk;

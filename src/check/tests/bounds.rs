@@ -6,7 +6,7 @@ use crate::check::finding::{Findings, MAX_LISTED, MAX_LISTED_PER_SUBJECT, Proble
 use crate::format::Addr;
 use crate::format::inode::{ATTRIBUTES, Kind, ROOT};
 use crate::format::pointer::{FANOUT, MAX_FILE_BLOCKS, MAX_HEIGHT, Pointer, Stored};
-use crate::store::{BLOCK_SIZE, Block, Ino, Stats};
+use crate::store::{BLOCK_SIZE, Block, BlockStore, Ino, Stats};
 
 fn reads_of_a_check(image: &Image) -> u64 {
     let reads = || {
@@ -69,7 +69,7 @@ fn the_list_of_findings_is_bounded() {
 }
 
 #[test]
-fn nonsense_behind_valid_checksums_never_panics() {
+fn nonsense_behind_valid_checksums_is_found_and_repaired() {
     let mut damaged = 0;
     for seed in 0..2000 {
         println!("seed {seed}");
@@ -90,6 +90,7 @@ fn nonsense_behind_valid_checksums_never_panics() {
         }
         let report = image.check();
         assert!(!report.to_string().is_empty() && serde_json::to_string(&report).is_ok());
+        image.assert_repairable();
         damaged += u32::from(!report.is_clean());
     }
     assert!(damaged > 1500, "only {damaged} images were found damaged");

@@ -18,7 +18,7 @@ use crate::format::layout::{MIN_VOLUME_BLOCKS, ROOTS, both_copies};
 use crate::format::pointer::{FileEntry, Pointer, Stored};
 use crate::format::root::Root;
 use crate::ram::Ram;
-use crate::store::{BLOCK_SIZE, Block, DISK, Ino, Store};
+use crate::store::{BLOCK_SIZE, Block, BlockStore, DISK, Ino, Store};
 use crate::tree::anchor::Anchor;
 use crate::tree::bitmap::NodeId;
 use crate::tree::disk::Disk;
@@ -137,7 +137,7 @@ impl Plan {
             Change { file, blanks, blocks: blocks.into_iter().collect(), ..Change::default() }
         });
 
-        let store: Store = Arc::new(Ram::new(volume_blocks));
+        let store = Arc::new(Ram::new(volume_blocks));
         let header = Header::new(Uuid::from_u128(1), 0, b"").unwrap();
         let tree = Tree::format(store.clone(), header).unwrap();
         tree.writer().apply(&changes.collect::<Vec<_>>()).unwrap();
@@ -148,11 +148,15 @@ impl Plan {
 }
 
 /// A written volume. Its `forge` methods keep every checksum valid.
-pub struct Image(pub Store);
+pub struct Image(pub Arc<Ram>);
 
 impl Image {
     pub fn check(&self) -> Report {
         check(self.0.clone(), &CheckOptions::default(), |_| {}).unwrap()
+    }
+
+    pub fn assert_repairable(&self) {
+        crate::repair::tests::repaired(&Arc::new(Ram::clone(&self.0)));
     }
 
     pub fn problems(&self) -> Vec<(Subject, Problem)> {
@@ -160,7 +164,7 @@ impl Image {
     }
 
     pub fn root(&self) -> Root {
-        Anchor::load(&self.0).unwrap().root
+        Anchor::load(&(self.0.clone() as Store)).unwrap().root
     }
 
     pub fn read(&self, Addr(addr): Addr) -> Block {
@@ -192,7 +196,7 @@ impl Image {
     }
 
     pub fn forge_root(&self, change: impl FnOnce(&mut Root)) {
-        let Anchor { mut root, place, .. } = Anchor::load(&self.0).unwrap();
+        let Anchor { mut root, place, .. } = Anchor::load(&(self.0.clone() as Store)).unwrap();
         change(&mut root);
         self.write(both_copies(ROOTS[place]), &root.encode());
     }

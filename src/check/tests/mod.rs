@@ -2,15 +2,18 @@
 
 mod blocks;
 mod bounds;
-mod image;
+pub(crate) mod image;
 mod names;
 
-/// Asserts that an image has a finding about `subject` that matches `problem`.
+/// Asserts that an image has a finding about `subject` that matches `problem`, and that a
+/// copy of it can be repaired.
 macro_rules! assert_finds {
     ($image:expr, $subject:expr, $problem:pat) => {{
-        let (report, subject) = ($image.check(), crate::check::finding::Subject::from($subject));
+        let image = &$image;
+        let (report, subject) = (image.check(), crate::check::finding::Subject::from($subject));
         let mut about = report.findings.iter().filter(|finding| finding.subject == subject);
         assert!(!report.is_clean() && about.any(|it| matches!(it.problem, $problem)), "{report}");
+        image.assert_repairable();
     }};
 }
 use assert_finds;

@@ -146,6 +146,7 @@ fn everything_must_be_reachable_in_one_way() {
         plan.add(FREE, "a\n", Ino(23), Kind::Directory);
         plan.name(Ino(23), "b", FREE, Kind::Directory);
     });
+    cycle.assert_repairable();
     assert_eq!(cycle.problems(), [(FREE.into(), Cycle)]);
     assert_eq!(cycle.check().findings[0].path.as_deref(), Some("<inode 22>/a\\n/b"));
 }

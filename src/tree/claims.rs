@@ -9,7 +9,7 @@ const CHUNK_WORDS: usize = 8;
 const CHUNK_BLOCKS: u64 = CHUNK_WORDS as u64 * 64;
 
 #[derive(Default)]
-pub(super) struct Claims {
+pub(crate) struct Claims {
     chunks: BTreeMap<u64, [u64; CHUNK_WORDS]>,
     count: u64,
 }

@@ -1,0 +1,155 @@
+//! The files and records of a volume whose pointers are sound, with changes gathered in batches.
+//!
+//! A record that was put is seen at once. Other changes are seen after [`Files::apply`], and a file
+//! is changed at most once before that. A change reaches the journal only if its batch fits.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::outcome::{Action, Journal};
+use crate::check::finding::Subject;
+use crate::format::inode::{ATTRIBUTES, Inode, RECORD_SIZE, RECORDS_PER_BLOCK};
+use crate::format::pointer::{FileEntry, Pointer};
+use crate::store::{Block, Ino};
+use crate::tree::overhaul::Overhaul;
+use crate::tree::walk::{self, Place, WHOLE_FILE};
+use crate::tree::{Backing, Change};
+use crate::{Error, Result};
+
+/// Small enough for the reserve of a full volume.
+const BATCH: usize = 16;
+
+pub(super) struct Files<'a> {
+    pub volume: &'a mut Overhaul,
+    journal: &'a mut Journal,
+    notes: Vec<(Subject, Action)>,
+    punched: BTreeMap<Ino, rangemap::RangeSet<u64>>,
+    written: BTreeMap<(Ino, u64), Block>,
+}
+
+impl<'a> Files<'a> {
+    pub fn new(volume: &'a mut Overhaul, journal: &'a mut Journal) -> Self {
+        Files {
+            volume,
+            journal,
+            notes: Vec::new(),
+            punched: BTreeMap::new(),
+            written: BTreeMap::new(),
+        }
+    }
+
+    pub fn note(&mut self, subject: impl Into<Subject>, action: Action) {
+        self.notes.push((subject.into(), action));
+    }
+
+    pub fn entry(&self, ino: Ino) -> Result<FileEntry> {
+        walk::entry(&self.volume.disk, &self.volume.root.table, ino)
+    }
+
+    /// The stored and reserved blocks of a file within `run`.
+    pub fn leaves(&self, file: &FileEntry, run: Range<u64>) -> Result<Vec<(u64, Pointer)>> {
+        let mut leaves = Vec::new();
+        walk::walk(
+            &self.volume.disk,
+            (file.root, Place::root_of(file)),
+            &run,
+            &mut |place, pointer| {
+                leaves.extend(Some((place.first, pointer?)).filter(|_| place.level == 0));
+                Ok(true)
+            },
+        )?;
+        Ok(leaves)
+    }
+
+    pub fn read(&self, ino: Ino, index: u64) -> Result<Block> {
+        let disk = &self.volume.disk;
+        match self.written.get(&(ino, index)) {
+            Some(block) => Ok(block.clone()),
+            None => disk.read(&walk::pointer(disk, &self.entry(ino)?, index)?),
+        }
+    }
+
+    pub fn write(&mut self, ino: Ino, index: u64, block: Block) {
+        self.written.insert((ino, index), block);
+    }
+
+    /// Makes a hole, under whatever the batch writes.
+    pub fn punch(&mut self, ino: Ino, run: Range<u64>) {
+        self.punched.entry(ino).or_default().insert(run);
+    }
+
+    pub fn raw_record(&self, ino: Ino) -> Result<[u8; RECORD_SIZE]> {
+        let block = self.read(ATTRIBUTES, ino.0 / RECORDS_PER_BLOCK)?;
+        Ok(block.as_chunks().0[(ino.0 % RECORDS_PER_BLOCK) as usize])
+    }
+
+    pub fn put_raw_record(&mut self, ino: Ino, record: [u8; RECORD_SIZE]) -> Result<()> {
+        if self.raw_record(ino)? != record {
+            let index = ino.0 / RECORDS_PER_BLOCK;
+            let mut block = self.read(ATTRIBUTES, index)?;
+            block.make_mut().as_chunks_mut().0[(ino.0 % RECORDS_PER_BLOCK) as usize] = record;
+            self.write(ATTRIBUTES, index, block);
+        }
+        Ok(())
+    }
+
+    pub fn record(&self, ino: Ino) -> Result<Option<Inode>> {
+        Inode::decode(&self.raw_record(ino)?)
+    }
+
+    /// The record of an inode that is known to be in use.
+    pub fn inode(&self, ino: Ino) -> Result<Inode> {
+        self.record(ino)?.ok_or_else(|| Error::damaged(format!("inode {ino} has vanished")))
+    }
+
+    pub fn put(&mut self, ino: Ino, inode: &Inode) -> Result<()> {
+        self.put_raw_record(ino, inode.encode())
+    }
+
+    pub fn remove(&mut self, ino: Ino, cause: &'static str) -> Result<()> {
+        self.note(ino, Action::Removed { cause });
+        self.punch(ino, WHOLE_FILE);
+        self.put_raw_record(ino, [0; RECORD_SIZE])
+    }
+
+    /// Lets `visit` work on each inode in use, in order, and applies what it changes.
+    pub fn each_inode(
+        &mut self,
+        mut visit: impl FnMut(&mut Self, Ino, Inode) -> Result<()>,
+    ) -> Result<()> {
+        for (index, _) in self.leaves(&self.entry(ATTRIBUTES)?, WHOLE_FILE)? {
+            let numbers = index * RECORDS_PER_BLOCK..(index + 1) * RECORDS_PER_BLOCK;
+            for ino in numbers.map(Ino).filter(|&ino| ino != ATTRIBUTES) {
+                if let Some(inode) = self.record(ino)? {
+                    visit(self, ino, inode)?;
+                    self.apply_if_many()?;
+                }
+            }
+        }
+        self.apply()
+    }
+
+    /// Marks a point at which the work may stop for lack of room.
+    pub fn apply_if_many(&mut self) -> Result<()> {
+        if self.written.len() + self.punched.len() >= BATCH { self.apply() } else { Ok(()) }
+    }
+
+    pub fn apply(&mut self) -> Result<()> {
+        let mut changes = BTreeMap::<Ino, Change>::new();
+        for ((file, index), block) in std::mem::take(&mut self.written) {
+            if file == ATTRIBUTES && block.is_zeros() {
+                self.punch(file, index..index + 1);
+            } else {
+                changes.entry(file).or_default().blocks.push((index, block));
+            }
+        }
+        for (file, runs) in std::mem::take(&mut self.punched) {
+            changes.entry(file).or_default().blanks =
+                runs.into_iter().map(|run| (run, Backing::Hole)).collect();
+        }
+        let changes = changes.into_iter().map(|(file, change)| Change { file, ..change });
+        self.volume.apply(&changes.collect::<Vec<_>>())?;
+        self.notes.drain(..).for_each(|(subject, action)| self.journal.note(subject, action));
+        Ok(())
+    }
+}

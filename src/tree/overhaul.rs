@@ -1,0 +1,99 @@
+//! One commit on a volume whose bitmap cannot be trusted.
+//!
+//! It allocates only blocks that the last root does not reach, and reuses none that it frees. The
+//! new bitmap is worked out from the new root, so the caller may drop a pointer without freeing it.
+
+use super::anchor::Anchor;
+use super::bitmap::NodeId;
+use super::change::Change;
+use super::disk::Disk;
+use super::rewrite::Rewrite;
+use super::space::{Lane, Space};
+use super::survey::Survey;
+use crate::Result;
+use crate::format::layout::{HEADER, ROOTS, both_copies};
+use crate::format::pointer::Stored;
+use crate::format::root::Root;
+use crate::format::summary::{Summary, top_level};
+use crate::format::{Addr, Commit};
+use crate::store::{Block, Store};
+
+pub(crate) struct Overhaul {
+    pub disk: Disk,
+    /// The last commit's root, with the changes made since.
+    pub root: Root,
+    anchor: Anchor,
+    space: Space,
+}
+
+impl Overhaul {
+    pub fn begin(store: Store) -> Result<Overhaul> {
+        let anchor = Anchor::load(&store)?;
+        anchor.header.check_supported(true)?;
+        let (disk, root) = (Disk::new(store, anchor.root.blocks), anchor.root.clone());
+        // A killed daemon's last root may lie only in the host's cache.
+        disk.flush()?;
+        let mut space = Space::new(&Root { space: Summary::default(), ..root.clone() });
+        for (start, mut bits) in Survey::of(&disk, &root).reached.words(0..u64::MAX) {
+            while bits != 0 {
+                let first = bits.trailing_zeros();
+                let end = first + (bits >> first).trailing_ones();
+                space.bitmap.mark(&disk, start + u64::from(first)..start + u64::from(end), true)?;
+                bits &= u64::MAX.unbounded_shl(end);
+            }
+        }
+        Ok(Overhaul { disk, root, anchor, space })
+    }
+
+    /// The blocks that can still be allocated, with every reserve.
+    pub fn free(&self) -> u64 {
+        self.space.free(&self.disk)
+    }
+
+    /// Writes a block to a new place, or to two.
+    pub fn store(&mut self, block: &Block, doubled: bool, birth: Commit) -> Result<Stored> {
+        let mut write = |lane| {
+            let addr = Addr(self.space.allocate(&self.disk, lane, 1)?.start);
+            self.disk.write(addr, std::slice::from_ref(block)).map(|()| addr)
+        };
+        let (addr, copy) = (write(Lane::First)?, doubled.then(|| write(Lane::Copy)).transpose()?);
+        Ok(Stored { addr, copy, checksum: block.checksum(), birth })
+    }
+
+    /// Changes files whose pointers are sound, given in order and each once: all or none of them.
+    pub fn apply(&mut self, changes: &[Change]) -> Result<()> {
+        let mut rewrite = Rewrite::new(&self.disk, &mut self.space, self.root.commit.next(), 0);
+        match rewrite.table(self.root.table, changes).and_then(|new| rewrite.finish().map(|_| new))
+        {
+            Ok(table) => self.root.table = table,
+            Err(error) => return rewrite.abandon().and(Err(error)),
+        }
+        Ok(())
+    }
+
+    /// Publishes the root with a new bitmap, and then rewrites the bad copies of fixed blocks.
+    pub fn commit(self) -> Result<()> {
+        let Overhaul { disk, mut root, anchor, .. } = self;
+        let survey = Survey::of(&disk, &root);
+        let top = NodeId { level: top_level(root.blocks), index: 0 };
+        root.space = survey.write_bitmap(&disk, top, root.space)?;
+        (root.reserved, root.commit) = (survey.reserved.min(root.blocks), root.commit.next());
+        let (record, place) = (root.encode(), both_copies(ROOTS[1 - anchor.place]));
+        // A forged commit number may have no successor.
+        Root::decode(&record)?;
+
+        // A root must never be durable before the blocks that it points to.
+        disk.flush()?;
+        disk.write_all(place.map(|addr| (addr, record.clone())).into())?;
+        disk.flush()?;
+
+        for (addr, _) in anchor.bad_copies.iter().filter(|bad| !place.contains(&bad.0)) {
+            let is_header = both_copies(HEADER).contains(addr);
+            disk.write(
+                *addr,
+                &[if is_header { anchor.header.encode() } else { anchor.root.encode() }],
+            )?;
+        }
+        disk.flush()
+    }
+}
