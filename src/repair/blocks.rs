@@ -33,6 +33,7 @@ pub(super) fn mend(
 ) -> Result<RangeSet<u64>> {
     let (mut owned, root) = (Claims::default(), volume.root.clone());
     root.log.for_each(|addr| _ = owned.claim(Addr(addr)));
+    progress(Progress { done: 0, total: root.space.used });
     let lost_entries = RangeSet::new();
     let mut pass =
         Pass { volume, journal, progress, owned, lost_entries, reserved: 0, short: false };

@@ -122,7 +122,11 @@ pub(super) fn recount(files: &mut Files<'_>) -> Result<()> {
         head.used += u64::from(ino.0 >= FIRST_INO);
         head.end = head.end.max(ino.0 + 1);
         head.generation = head.generation.max(inode.generation.saturating_add(1));
-        let blocks = files.entry(ino)?.blocks;
+        let entry @ FileEntry { blocks, .. } = files.entry(ino)?;
+        // Deleting an inode with no blocks leaves its entry alone, so it must have none.
+        if blocks == 0 && entry != FileEntry::default() {
+            files.punch(ino, WHOLE_FILE);
+        }
         if blocks != inode.blocks {
             files.note(ino, Action::Set { field: Field::InodeBlocks, value: blocks });
         }

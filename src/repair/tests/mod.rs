@@ -1,9 +1,15 @@
 //! Repair of real volumes. The checker's tests also repair each image that they forge.
 
+mod cases;
+mod faults;
+mod sample;
+mod sweep;
+
 use std::sync::Arc;
 
 use super::{Outcome, repair};
 use crate::check::CheckOptions;
+use crate::check::finding::Subject;
 use crate::fs::tests::{assert_clean, open};
 use crate::ram::Ram;
 use crate::store::Store;
@@ -16,8 +22,7 @@ fn run(disk: Store) -> Outcome {
 pub(crate) fn repaired(ram: &Arc<Ram>) -> Outcome {
     let outcome = run(ram.clone());
     assert!(outcome.is_clean(), "{outcome}");
-    let rounds =
-        outcome.changes.iter().filter(|it| it.subject == crate::check::finding::Subject::FreeSpace);
+    let rounds = outcome.changes.iter().filter(|it| it.subject == Subject::FreeSpace);
     assert!(rounds.count() <= 1, "one whole round was not enough: {outcome}");
     assert!(run(ram.clone()).was_clean());
     let copy = Arc::new(Ram::clone(ram));

@@ -1,0 +1,66 @@
+# shellcheck shell=bash
+# fsck-stratafs on damaged images.
+
+# rot TEXT: spoils the one block of `img` that holds this text.
+rot() {
+    local offset
+    offset=$(grep -abo -- "$1" img | cut -d: -f1)
+    printf '?' | dd of=img bs=1 seek="$offset" conv=notrunc status=none
+}
+
+# `img` with /dir/file, whose second block of three is damaged, and /dir/other.
+rotten_image() {
+    SIZE=16M new_mount
+    mkdir mnt/dir
+    printf '%4096s' first the-second-block third >mnt/dir/file
+    echo other >mnt/dir/other
+    ln mnt/dir/other mnt/dir/a-name-to-find
+    stratafs unmount mnt
+    rot the-second-block
+}
+
+test_repair_turns_damaged_data_into_a_hole_and_says_where() {
+    rotten_image
+    stratafs mount img mnt 2>/dev/null
+    refused 'Input/output error' cat mnt/dir/file
+    equal "$(cat mnt/dir/other)" other
+    stratafs unmount mnt
+    exits 4 fsck-stratafs img
+    exits 1 fsck-stratafs --repair img >said
+    contains "$(cat said)" 'repair: /dir/file \(inode [0-9]+\): bytes 4096 to 8191 are lost'
+    exits 0 fsck-stratafs --repair img
+    stratafs mount img mnt
+    cmp mnt/dir/file <(printf '%4096s' first && head -c 4096 /dev/zero && printf '%4096s' third)
+    echo more >>mnt/dir/file
+    remount
+}
+
+test_repair_puts_what_lost_its_name_in_lost_and_found() {
+    rotten_image
+    rot a-name-to-find
+    exits 1 fsck-stratafs -p --quick img
+    stratafs mount img mnt
+    equal "$(ls mnt/dir)" ""
+    equal "$(stat -c %s:%h mnt/lost+found/* | xargs)" "12288:1 6:1"
+    remount
+}
+
+test_repair_reports_in_json() {
+    rotten_image
+    exits 1 fsck-stratafs -y --json img >said
+    equal "$(jq -c '[.clean, .repaired, .found[0].path, .findings]' said)" '[true,true,"/dir/file",[]]'
+    equal "$(jq -c '.changes[0] | [.path, .action, .bytes.start, .bytes.end]' said)" \
+        '["/dir/file","lost",4096,8192]'
+}
+
+test_fsck_writes_only_when_it_may_and_must() {
+    rotten_image
+    cp img before
+    exits 4 fsck-stratafs -n img
+    exits 0 fsck-stratafs -y --quick img
+    exits 16 fsck-stratafs -n -y img
+    cmp img before
+    stratafs mount --read-only img mnt
+    exits 8 fsck-stratafs -y img
+    cmp img before
+}
