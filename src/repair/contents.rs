@@ -54,7 +54,8 @@ fn trim(files: &mut Files<'_>, ino: Ino, inode: &Inode) -> Result<()> {
     for (index, pointer) in
         files.leaves(&entry, if may_reserve { end } else { 0 }..MAX_FILE_BLOCKS)?
     {
-        if if pointer == Pointer::Reserved { !may_reserve } else { index >= end } {
+        let belongs = if pointer == Pointer::Reserved { may_reserve } else { index < end };
+        if !belongs {
             files.note(ino, Action::Cleared { bytes: bytes_of(index..index + 1) });
             files.punch(ino, index..index + 1);
         }

@@ -6,6 +6,8 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use rangemap::RangeSet;
+
 use super::outcome::{Action, Journal};
 use crate::check::finding::Subject;
 use crate::format::inode::{ATTRIBUTES, Inode, RECORD_SIZE, RECORDS_PER_BLOCK};
@@ -23,7 +25,7 @@ pub(super) struct Files<'a> {
     pub volume: &'a mut Overhaul,
     journal: &'a mut Journal,
     notes: Vec<(Subject, Action)>,
-    punched: BTreeMap<Ino, rangemap::RangeSet<u64>>,
+    punched: BTreeMap<Ino, RangeSet<u64>>,
     written: BTreeMap<(Ino, u64), Block>,
 }
 

@@ -225,3 +225,22 @@ fn a_volume_with_no_free_block_is_left_as_damaged_as_it_was() {
     assert!(!outcome.is_clean() && outcome.to_string().contains("no room"), "{outcome}");
     assert_eq!(image.problems(), problems);
 }
+
+#[test]
+fn every_directory_of_a_full_volume_can_be_hashed_anew() {
+    let image = Image(formatted(16));
+    let fs = open(image.0.clone());
+    let mut dir = ROOT;
+    for number in 0.. {
+        let parent = if number % 50 == 0 { ROOT } else { dir };
+        let new = NewInode::new(Kind::Directory, 0o755);
+        let Ok(attr) = fs.create(parent, number.to_string().as_bytes(), &new) else { break };
+        dir = attr.ino;
+    }
+    fs.close().unwrap();
+    let (truth, before) = (image.view(), image.root().commit.0);
+    image.destroy(image.place_of(ATTRIBUTES, 0));
+    repaired(&image.0);
+    assert!(image.root().commit.0 > before + 1, "the reserve was enough for one commit");
+    assert!(image.view() == truth);
+}

@@ -101,13 +101,12 @@ fn assert_contained(image: &Image, truth: &View, losses: &[Loss]) {
     let fs = open(image.0.clone());
     for name in [&b"tiny"[..], b"plain", b"sparse", b"long"] {
         let attr = fs.lookup(ROOT, name).unwrap();
-        if !is_victim(&attr.ino) {
-            if attr.kind == Kind::File {
-                fs.write(attr.ino, 5, &noise(9000, 0)).unwrap();
-                fs.commit().unwrap();
-            }
-            fs.unlink(ROOT, name).unwrap();
+        if attr.kind == Kind::File && !is_victim(&attr.ino) {
+            fs.write(attr.ino, 5, &noise(9000, 0)).unwrap();
+            fs.commit().unwrap();
         }
+        // A damaged file can be deleted too. That may leak blocks, for the repair to free.
+        fs.unlink(ROOT, name).unwrap();
     }
     let new = new_file(&fs, "new", &noise(9000, 1));
     fs.close().unwrap();
