@@ -15,6 +15,9 @@ mod error;
 mod format;
 pub mod fs;
 pub mod fuse;
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+pub mod fuzz;
 #[cfg(test)]
 mod instruments;
 mod make;

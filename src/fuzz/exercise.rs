@@ -1,0 +1,153 @@
+//! Does to a volume what fsck and a mount would, in a bounded number of calls.
+//!
+//! Any call may fail, but none with [`Error::Bug`]. If the checker finds the volume clean, no call
+//! may meet damage, and the volume must be clean afterwards.
+
+use std::sync::Arc;
+
+use super::sample;
+use crate::check::{self, CheckOptions};
+use crate::fs::{Allocate, Fs, Kind, NewInode, ROOT, Rename, Seek, SetAttr, XattrMode};
+use crate::ram::Ram;
+use crate::stack::{self, Options};
+use crate::store::Ino;
+use crate::{Error, Result};
+
+/// A walk ends after this many names, since directories may form a cycle.
+const MAX_NAMES: usize = 48;
+
+struct Named {
+    dir: Ino,
+    name: Vec<u8>,
+    ino: Ino,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy)]
+struct Judge {
+    clean: bool,
+}
+
+impl Judge {
+    #[track_caller]
+    fn allow<T>(self, result: Result<T>) -> Option<T> {
+        match result {
+            Err(error @ Error::Bug(_)) => panic!("{error}"),
+            Err(error @ Error::Damaged(_)) if self.clean => panic!("on a clean volume: {error}"),
+            result => result.ok(),
+        }
+    }
+}
+
+pub(super) fn exercise(ram: Ram) {
+    let ram = Arc::new(ram);
+    let check = || check::check(ram.clone(), &CheckOptions::default(), |_| {});
+    let report = Judge { clean: false }.allow(check());
+    let judge = Judge { clean: report.is_some_and(|report| report.is_clean()) };
+
+    for read_only in [true, false] {
+        let options = Options { read_only, ..sample::options() };
+        let Some(fs) = judge.allow(stack::open(ram.clone(), &options)) else { continue };
+        let mount = Mount { fs, judge };
+        let names = mount.walk();
+        let distinct = || names.chunk_by(|a, b| a.ino == b.ino).map(|same| &same[0]);
+        if read_only {
+            distinct().for_each(|named| mount.read(named));
+        } else {
+            distinct().for_each(|named| mount.change(named));
+            judge.allow(mount.fs.commit());
+            names.iter().rev().for_each(|named| mount.remove(named));
+        }
+        judge.allow(mount.fs.info());
+        judge.allow(mount.fs.close());
+    }
+    if judge.clean {
+        let report = check().unwrap();
+        assert!(report.is_clean(), "a clean volume became {report}");
+    }
+}
+
+struct Mount {
+    fs: Fs,
+    judge: Judge,
+}
+
+impl Mount {
+    /// The root, and then each name after that of its directory.
+    fn walk(&self) -> Vec<Named> {
+        let mut names =
+            vec![Named { dir: ROOT, name: b"root".into(), ino: ROOT, kind: Kind::Directory }];
+        for next in 0..MAX_NAMES {
+            let Some(&Named { ino: dir, kind: Kind::Directory, .. }) = names.get(next) else {
+                continue;
+            };
+            self.judge.allow(self.fs.readdir(dir, 2, |entry| {
+                names.push(Named {
+                    dir,
+                    name: entry.name.into(),
+                    ino: entry.ino,
+                    kind: entry.kind,
+                });
+                names.len() < MAX_NAMES
+            }));
+        }
+        names
+    }
+
+    fn read(&self, &Named { dir, ref name, ino, .. }: &Named) {
+        let Mount { fs, judge } = self;
+        judge.allow(fs.lookup(dir, name));
+        judge.allow(fs.lookup(ino, b".."));
+        judge.allow(fs.readlink(ino));
+        for name in judge.allow(fs.list_xattrs(ino)).unwrap_or_default().iter().take(4) {
+            judge.allow(fs.get_xattr(ino, name));
+        }
+        let size = judge.allow(fs.getattr(ino)).map_or(0, |attr| attr.size);
+        for offset in [0, size.saturating_sub(5000)] {
+            judge.allow(fs.read(ino, offset, 1 << 14, &mut Vec::new()));
+            judge.allow(fs.seek(ino, offset, Seek::Data));
+            judge.allow(fs.seek(ino, offset, Seek::Hole));
+        }
+    }
+
+    fn change(&self, &Named { dir, ref name, ino, kind }: &Named) {
+        let Mount { fs, judge } = self;
+        judge.allow(fs.setattr(ino, &SetAttr { permissions: Some(0o750), ..SetAttr::default() }));
+        if kind == Kind::Directory {
+            judge.allow(fs.create(ino, &[b'n'; 255], &NewInode::new(Kind::Directory, 0o755)));
+            judge.allow(fs.create_unnamed(ino, &NewInode::new(Kind::File, 0o644)));
+            judge.allow(fs.rename(ino, &[b'n'; 255], dir, b"moved", Rename::Replace));
+            judge.allow(fs.rename(ROOT, b"wide", ino, b"wide", Rename::NoReplace));
+            judge.allow(fs.rename(ino, b"wide", ROOT, b"wide", Rename::NoReplace));
+        } else {
+            let size = judge.allow(fs.getattr(ino)).map_or(0, |attr| attr.size);
+            judge.allow(fs.write(ino, size, b"more"));
+            judge.allow(fs.write(ino, 4000, &[3; 200]));
+            judge.allow(fs.copy_range(ino, 0, ino, 1 << 16, 5000));
+            judge.allow(fs.fallocate(ino, 8000, 9000, Allocate::Reserve { keep_size: false }));
+            judge.allow(fs.fallocate(ino, 100, 9000, Allocate::PunchHole));
+            let size = Some(size / 2 + 1);
+            judge.allow(fs.setattr(ino, &SetAttr { size, ..SetAttr::default() }));
+            judge.allow(fs.link(ino, dir, b"link"));
+            judge.allow(fs.rename(dir, b"link", dir, name, Rename::Exchange));
+            judge.allow(fs.unlink(dir, b"link"));
+        }
+        judge.allow(fs.set_xattr(ino, b"user.new", &[5; 100], XattrMode::Any));
+        judge.allow(fs.remove_xattr(ino, b"user.large"));
+    }
+
+    fn remove(&self, &Named { dir, ref name, ino, kind }: &Named) {
+        let Mount { fs, judge } = self;
+        if kind == Kind::Directory {
+            judge.allow(fs.rmdir(ino, b"moved"));
+            judge.allow(fs.rmdir(dir, name));
+            return;
+        }
+        if name == b"sparse" {
+            judge.allow(fs.write(ino, 0, b"logged"));
+            judge.allow(fs.fsync(ino, false));
+            fs.hold(ino);
+        }
+        judge.allow(fs.unlink(dir, name));
+    }
+}
