@@ -6,6 +6,7 @@ use crate::Result;
 use crate::error::ensure;
 use crate::format::inode::Inode;
 use crate::format::xattr;
+use crate::fs::validate_acls;
 use crate::store::BLOCK_SIZE;
 
 pub(super) fn inline(scan: &mut Scan<'_>, inode: &Inode, file: &File) {
@@ -35,7 +36,7 @@ pub(super) fn holder(scan: &mut Scan<'_>, inode: &Inode, file: &File) {
 }
 
 fn report(scan: &mut Scan<'_>, file: &File, decoded: Result<xattr::Xattrs>) {
-    if let Err(error) = decoded {
+    if let Err(error) = decoded.and_then(|xattrs| validate_acls(&xattrs)) {
         scan.findings.add(file.subject, Problem::BadXattrs { cause: cause(&error) });
     }
 }

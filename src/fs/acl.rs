@@ -97,6 +97,12 @@ impl Acl {
     }
 }
 
+/// Reports as damage an ACL that no operation could use.
+pub(crate) fn validate_acls(xattrs: &Xattrs) -> Result<()> {
+    Acl::stored(xattrs, &Name::ACCESS_ACL)?;
+    Acl::stored(xattrs, &Name::DEFAULT_ACL).map(drop)
+}
+
 impl Node {
     pub fn set_acl(
         &mut self,

@@ -24,6 +24,7 @@ use std::time::SystemTime;
 
 use uuid::Uuid;
 
+pub(crate) use self::acl::validate_acls;
 pub use self::attr::{Atime, Attr, SetAttr};
 pub use self::names::{DirEntry, NewInode};
 use self::orphans::Holds;

@@ -2,8 +2,11 @@
 
 use std::sync::Arc;
 
-use super::edit::{EDIT_SIZE, edited};
+use super::edit::{EDIT_SIZE, SAMPLE, edited};
+use super::sample;
+use crate::check::{CheckOptions, check};
 use crate::fs::tests::assert_clean;
+use crate::ram::Ram;
 use crate::testing::{rng, rounds};
 
 #[test]
@@ -21,4 +24,25 @@ fn nonsense_under_right_checksums_is_survived() {
         println!("{input:?}");
         super::image(&input);
     }
+}
+
+/// The sample with `new` written `skip` bytes after each place that holds `old`.
+fn forged(old: &[u8], skip: usize, new: &[u8]) -> Ram {
+    let mut image = SAMPLE.clone();
+    for &addr in &SAMPLE.used {
+        let block = SAMPLE.get(addr);
+        for (at, _) in block.windows(old.len()).enumerate().filter(|(_, bytes)| *bytes == old) {
+            image.put((addr, at + skip), new);
+        }
+    }
+    image.seal();
+    image.ram
+}
+
+#[test]
+fn the_checker_reports_a_malformed_acl() {
+    let ram = Arc::new(forged(&sample::acl(), 4, &[0xff]));
+    let report = check(ram, &CheckOptions::default(), |_| {}).unwrap().to_string();
+    // Three inodes have theirs inline, and one in a holder.
+    assert_eq!(report.matches("an ACL is malformed").count(), 4, "{report}");
 }
