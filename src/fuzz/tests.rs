@@ -7,6 +7,7 @@ use super::sample;
 use crate::check::{CheckOptions, check};
 use crate::fs::tests::assert_clean;
 use crate::ram::Ram;
+use crate::repair::repair;
 use crate::testing::{rng, rounds};
 
 #[test]
@@ -40,9 +41,11 @@ fn forged(old: &[u8], skip: usize, new: &[u8]) -> Ram {
 }
 
 #[test]
-fn the_checker_reports_a_malformed_acl() {
+fn a_malformed_acl_is_reported_and_repaired() {
     let ram = Arc::new(forged(&sample::acl(), 4, &[0xff]));
-    let report = check(ram, &CheckOptions::default(), |_| {}).unwrap().to_string();
+    let report = check(ram.clone(), &CheckOptions::default(), |_| {}).unwrap().to_string();
     // Three inodes have theirs inline, and one in a holder.
     assert_eq!(report.matches("an ACL is malformed").count(), 4, "{report}");
+    repair(ram.clone(), &CheckOptions::default(), |_| {}).unwrap();
+    assert_clean(ram);
 }

@@ -13,6 +13,7 @@ use crate::Result;
 use crate::format::inode::{Inode, Kind};
 use crate::format::pointer::{FileEntry, MAX_FILE_BLOCKS, Pointer};
 use crate::format::xattr::{self, Xattrs};
+use crate::fs::validate_acls;
 use crate::store::{BLOCK_SIZE, Block, Ino};
 use crate::tree::walk::WHOLE_FILE;
 
@@ -119,7 +120,8 @@ fn salvage(bytes: &[u8], is_known: impl Fn(Range<usize>) -> bool) -> Xattrs {
         let value = u32::from_le_bytes([low, middle, high, 0]) as usize;
         let whole = at..at + head.len() + usize::from(name) + value;
         if let Some(one) = bytes.get(whole.clone()).filter(|_| is_known(whole.clone())) {
-            kept.extend(xattr::decode(one).unwrap_or_default());
+            let usable = xattr::decode(one).ok().filter(|one| validate_acls(one).is_ok());
+            kept.extend(usable.unwrap_or_default());
         }
         at = whole.end;
     }
