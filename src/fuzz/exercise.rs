@@ -1,14 +1,15 @@
 //! Does to a volume what fsck and a mount would, in a bounded number of calls.
 //!
 //! Any call may fail, but none with [`Error::Bug`]. If the checker finds the volume clean, no call
-//! may meet damage, and the volume must be clean afterwards.
+//! may meet damage, and the volume must be clean afterwards. A repair must make it clean.
 
 use std::sync::Arc;
 
 use super::sample;
-use crate::check::{self, CheckOptions};
+use crate::check::{CheckOptions, Report, check};
 use crate::fs::{Allocate, Fs, Kind, NewInode, ROOT, Rename, Seek, SetAttr, XattrMode};
 use crate::ram::Ram;
+use crate::repair::repair;
 use crate::stack::{self, Options};
 use crate::store::Ino;
 use crate::{Error, Result};
@@ -40,11 +41,27 @@ impl Judge {
 }
 
 pub(super) fn exercise(ram: Ram) {
-    let ram = Arc::new(ram);
-    let check = || check::check(ram.clone(), &CheckOptions::default(), |_| {});
-    let report = Judge { clean: false }.allow(check());
-    let judge = Judge { clean: report.is_some_and(|report| report.is_clean()) };
+    let (ram, options) = (Arc::new(ram), CheckOptions::default());
+    let report = Judge { clean: false }.allow(check(ram.clone(), &options, |_| {}));
+    let clean = report.as_ref().map(Report::is_clean);
+    if clean == Some(false) {
+        let copy = Arc::new(Ram::clone(&ram));
+        if (Judge { clean: false }).allow(repair(copy.clone(), &options, |_| {})).is_some() {
+            assert_clean(copy, "a repair");
+        }
+    }
+    mount(&ram, Judge { clean: clean == Some(true) });
+    if clean == Some(true) {
+        assert_clean(ram, "changes to a clean volume");
+    }
+}
 
+fn assert_clean(ram: Arc<Ram>, after: &str) {
+    let report = check(ram, &CheckOptions::default(), |_| {}).unwrap();
+    assert!(report.is_clean(), "after {after}: {report}");
+}
+
+fn mount(ram: &Arc<Ram>, judge: Judge) {
     for read_only in [true, false] {
         let options = Options { read_only, ..sample::options() };
         let Some(fs) = judge.allow(stack::open(ram.clone(), &options)) else { continue };
@@ -60,10 +77,6 @@ pub(super) fn exercise(ram: Ram) {
         }
         judge.allow(mount.fs.info());
         judge.allow(mount.fs.close());
-    }
-    if judge.clean {
-        let report = check().unwrap();
-        assert!(report.is_clean(), "a clean volume became {report}");
     }
 }
 

@@ -12,7 +12,7 @@ mod tests;
 
 pub use self::decoders::decoders;
 
-/// Edits the sample volume as `input` says, and then checks, reads and changes it.
+/// Edits the sample volume as `input` says, and then checks, repairs, reads and changes it.
 pub fn image(input: &[u8]) {
     exercise::exercise(edit::edited(input));
 }
