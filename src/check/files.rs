@@ -76,6 +76,11 @@ fn contents(scan: &mut Scan<'_>, inodes: &mut Inodes, ino: Ino, file: &File) {
         return;
     };
     scan.findings.compare(ino, Field::InodeBlocks, inode.blocks, file.entry.blocks);
+    // Deleting a file that has no blocks leaves its entry as it is.
+    if inode.blocks == 0 && file.entry.blocks == 0 && file.entry != FileEntry::default() {
+        let cause = "it counts no blocks, but is not zeros".into();
+        scan.findings.add(ino, Problem::BadFileEntry { cause });
+    }
     xattrs::inline(scan, &inode, file);
     match inode.kind {
         Kind::File => scan.data(file, Some(inode.size)),

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use super::edit::{EDIT_SIZE, SAMPLE, edited};
 use super::sample;
 use crate::check::{CheckOptions, check};
+use crate::format::inode::FIRST_INO;
+use crate::format::pointer::{ENTRY_SIZE, FileEntry};
 use crate::fs::tests::assert_clean;
 use crate::ram::Ram;
 use crate::repair::repair;
@@ -46,6 +48,21 @@ fn a_malformed_acl_is_reported_and_repaired() {
     let report = check(ram.clone(), &CheckOptions::default(), |_| {}).unwrap().to_string();
     // Three inodes have theirs inline, and one in a holder.
     assert_eq!(report.matches("an ACL is malformed").count(), 4, "{report}");
+    repair(ram.clone(), &CheckOptions::default(), |_| {}).unwrap();
+    assert_clean(ram);
+}
+
+#[test]
+fn an_entry_with_a_length_and_no_blocks_is_reported_and_repaired() {
+    // The pointers are listed from the top: the table's root, its first leaf, and then file 0.
+    let (mut image, (leaf, _)) = (SAMPLE.clone(), SAMPLE.pointers[2]);
+    let mut entry = [0; ENTRY_SIZE];
+    FileEntry { length: 1, ..FileEntry::default() }.encode(&mut entry);
+    image.put((leaf, FIRST_INO as usize * ENTRY_SIZE), &entry);
+    image.seal();
+    let ram = Arc::new(image.ram);
+    let report = check(ram.clone(), &CheckOptions::default(), |_| {}).unwrap().to_string();
+    assert!(report.contains("it counts no blocks"), "{report}");
     repair(ram.clone(), &CheckOptions::default(), |_| {}).unwrap();
     assert_clean(ram);
 }
