@@ -58,3 +58,15 @@ pub(crate) fn receive_fd(socket: &UnixStream) -> io::Result<OwnedFd> {
         _ => Err(io::ErrorKind::UnexpectedEof.into()),
     }
 }
+
+/// Asks for huge pages behind page-aligned memory. A kernel without them uses small ones.
+pub(crate) fn prefer_huge_pages(memory: &mut [u8]) {
+    // SAFETY: the range is ours, and this advice does not change its contents.
+    unsafe { libc::madvise(memory.as_mut_ptr().cast(), memory.len(), libc::MADV_HUGEPAGE) };
+}
+
+/// Has the host start to write a part of a file, without waiting. The next flush reports errors.
+pub(crate) fn start_writing(file: &std::fs::File, offset: i64, length: i64) {
+    // SAFETY: the call takes no memory, and the descriptor is open.
+    unsafe { libc::sync_file_range(file.as_raw_fd(), offset, length, libc::SYNC_FILE_RANGE_WRITE) };
+}

@@ -29,6 +29,9 @@ use crate::store::{Block, BlockStore, DISK, Hint, Ino, Stats, Store};
 use crate::{Error, Result};
 
 const EVERYTHING: Range<u64> = 0..u64::MAX;
+/// A call of this many blocks is file data that `pages` holds. It passes through and is not kept,
+/// where it would push out the pointer blocks.
+const LONG_RUN: usize = 64;
 
 /// When a written block goes to the disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -155,6 +158,9 @@ impl BlockStore for Cache {
                 Lookup::Miss => blocks.extend(self.read_in(&mut slots, addr..run.end)?),
             }
         }
+        if blocks.len() >= LONG_RUN {
+            slots.drop_clean(run);
+        }
         self.helper.wake(&slots);
         Ok(blocks)
     }
@@ -169,6 +175,12 @@ impl BlockStore for Cache {
             }
         }
         match self.mode {
+            mode if blocks.len() >= LONG_RUN => {
+                let written = self.shared.write_dirty(&mut slots, run.clone());
+                slots.drop_clean(run);
+                // What failed stays dirty, for the next sync to report.
+                if mode == WriteMode::Through { written } else { Ok(()) }
+            }
             WriteMode::Through => self.shared.write_dirty(&mut slots, run),
             WriteMode::Back => {
                 slots.backlog.note_write(run);

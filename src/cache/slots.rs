@@ -161,6 +161,17 @@ impl Slots {
         self.vacant.push(id);
     }
 
+    pub fn drop_clean(&mut self, run: Range<u64>) {
+        for addr in run {
+            if let Some(&id) = self.index.get(&addr)
+                && self.slots[id].condition() == Condition::Clean
+            {
+                self.vacate(id);
+                self.stats.evictions += 1;
+            }
+        }
+    }
+
     /// Drops the blocks of `run`, dirty or not. Returns those that must wait for their I/O to end.
     pub fn forget(&mut self, run: Range<u64>) -> Vec<u64> {
         let ids: Vec<usize> = if run.end.saturating_sub(run.start) <= self.slots.len() as u64 {

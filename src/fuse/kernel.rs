@@ -71,6 +71,11 @@ pub(super) fn attach(
     }
 }
 
+/// Lets the kernel read ahead in requests of 1 MiB instead of 128 KiB. Only root can.
+pub(super) fn widen_read_ahead(device: &str) {
+    let _ = std::fs::write(format!("/sys/class/bdi/{device}/read_ahead_kb"), "1024");
+}
+
 /// Each flag as mount(2) and as the helper know it.
 fn flags(options: &Options) -> Vec<(MsFlags, &'static str)> {
     let choose = |on, flag, name, opposite| match on {

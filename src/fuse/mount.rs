@@ -89,13 +89,16 @@ impl Mount {
         config.n_threads = Some(REQUEST_THREADS);
         let for_session = connection.try_clone().map_err(failed)?;
         let connection = Arc::new(connection);
-        let requests =
-            Requests::new(fs.clone(), Turns::new(connection.clone(), !options.no_poll), options);
+        let requests = Requests::new(
+            fs.clone(),
+            Turns::new(connection.clone(), REQUEST_THREADS, !options.no_poll),
+            options,
+        );
         // The kernel keeps other users out, so fuser need not.
         let session =
             Session::from_fd(requests, for_session, SessionACL::All, config).map_err(failed)?;
         let entry = find(point)?;
-
+        kernel::widen_read_ahead(&entry.device);
         let control = Server::start(&entry, fs.clone(), connection.clone()).map_err(failed)?;
         let ends = channel();
         let over = ends.0.clone();

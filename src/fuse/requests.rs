@@ -205,8 +205,13 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        // Declining makes the kernel use MKNOD, after which it sends no RELEASE.
         let new = new_inode(Kind::File, mode, umask, owner);
-        self.serve(reply, |fs, _| self.make(fs, dir, name, &new));
+        let declined = self.offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
+        self.serve(reply, |fs, _| {
+            refuse_if(declined, libc::ENOSYS)?;
+            self.make(fs, dir, name, &new)
+        });
     }
 
     fn mknod(

@@ -24,7 +24,7 @@ fn requests(fs: Option<Fs>) -> Requests {
     let connection = Arc::new(std::fs::File::open("/dev/null").unwrap().into());
     Requests::new(
         Arc::new(RwLock::new(fs)),
-        super::turns::Turns::new(connection, false),
+        super::turns::Turns::new(connection, 1, false),
         &Default::default(),
     )
 }

@@ -3,7 +3,7 @@
 //! Waking a thread costs more than most requests do. So one thread serves them all, and after a
 //! reply it polls briefly, to catch the caller's next request awake. The others are parked here,
 //! where the kernel does not wake them. While the mount is in use, one of them looks up every
-//! [`TICK`], and joins in if a request is waiting behind busy threads. An idle mount does neither.
+//! [`TICK`], and joins in if a request is waiting behind slow ones. An idle mount does neither.
 
 use std::cell::{Cell, OnceCell};
 use std::os::fd::{AsFd, OwnedFd};
@@ -15,6 +15,8 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 /// About the longest that a slow request holds up another.
 const TICK: Duration = Duration::from_millis(2);
+/// Threads that begin more requests than this in a tick get through them best alone.
+const FEW_REQUESTS: u64 = 8;
 /// The longest that a thread polls after a reply.
 const POLL: Duration = Duration::from_micros(200);
 
@@ -26,8 +28,9 @@ pub(super) struct Turns {
 }
 
 struct State {
-    /// The threads that have served a request and are not parked. The last of them never parks,
-    /// so one of them sees the session end.
+    /// The threads that have yet to serve a request. They listen, but their end would go unseen.
+    unknown: usize,
+    /// The other threads that are not parked. When the mount is idle, there is one.
     awake: usize,
     /// Those of them that are serving a request.
     busy: usize,
@@ -55,15 +58,22 @@ impl Drop for EndOnExit {
 }
 
 impl Turns {
-    pub fn new(connection: Arc<OwnedFd>, polls: bool) -> Arc<Turns> {
-        let state = State { awake: 0, busy: 0, served: 0, watch: Watch::Off, ended: false };
+    pub fn new(connection: Arc<OwnedFd>, threads: usize, polls: bool) -> Arc<Turns> {
+        let state = State {
+            unknown: threads,
+            awake: 0,
+            busy: 0,
+            served: 0,
+            watch: Watch::Off,
+            ended: false,
+        };
         Arc::new(Turns { connection, polls, state: Mutex::new(state), wake: Condvar::new() })
     }
 
     /// Runs `serve`, and returns when this thread should read the next request.
     pub fn take(self: &Arc<Self>, serve: impl FnOnce()) {
         let mut state = self.run(serve);
-        if state.awake - state.busy > 1 {
+        if state.unknown + state.awake - state.busy > 1 {
             return self.park(&mut state);
         }
         drop(state);
@@ -85,7 +95,7 @@ impl Turns {
         let mut state = self.state.lock();
         ON_EXIT.with(|guard| {
             guard.get_or_init(|| {
-                state.awake += 1;
+                (state.unknown, state.awake) = (state.unknown.saturating_sub(1), state.awake + 1);
                 EndOnExit(self.clone())
             });
         });
@@ -117,8 +127,9 @@ impl Turns {
         while !state.ended {
             let served = state.served;
             self.wake.wait_for(state, TICK);
-            if state.busy == state.awake
-                && MutexGuard::unlocked(state, || self.is_request_waiting())
+            let is_slow = state.busy == state.awake && state.served - served < FEW_REQUESTS;
+            if is_slow
+                && (state.awake == 0 || MutexGuard::unlocked(state, || self.is_request_waiting()))
             {
                 state.watch = Watch::Wanted;
                 self.wake.notify_one();

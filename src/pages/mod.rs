@@ -58,6 +58,12 @@ impl Limits {
         Limits { capacity, dirty_start, dirty_limit, commit_interval, read_ahead: capacity / 8 }
     }
 
+    /// From this page of a file on, a sequential stream leaves nothing in the cache. The kernel has
+    /// those pages too, and they would push out everything else.
+    fn stream_start(&self) -> u64 {
+        self.capacity / 4
+    }
+
     /// The flusher stops here.
     fn dirty_target(&self) -> u64 {
         self.dirty_start / 2

@@ -86,21 +86,27 @@ impl Pages {
     /// Notes that some pages were read, of a file that has `length` pages.
     pub fn note_read(&self, file: Ino, read: Range<u64>, length: u64) {
         let Shared { read_ahead, limits, .. } = &*self.shared;
-        if read.end >= length {
+        if read.is_empty() || read.end >= length {
             return;
         }
         let mut plans = read_ahead.plans.lock();
         if !plans.running {
             return;
         }
-        let run =
-            plans.streams.get_or_insert_mut(file, Stream::default).advance(read, limits.read_ahead);
+        let stream = plans.streams.get_or_insert_mut(file, Stream::default);
+        let run = stream.advance(read.clone(), limits.read_ahead);
+        let is_stream = stream.window > 0 && read.start >= limits.stream_start();
         let end = run.end.min(length);
         for start in
             (run.start..end).step_by(FETCH_PAGES as usize).take(QUEUE_LENGTH - plans.queue.len())
         {
             plans.queue.push_back((file, start..end.min(start + FETCH_PAGES)));
             read_ahead.wake.notify_one();
+        }
+        drop(plans);
+        if is_stream {
+            // The last page may have been read only in part.
+            self.shared.state.lock().drop_clean(file, read.start - 1..read.end - 1);
         }
     }
 }

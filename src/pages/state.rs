@@ -216,6 +216,18 @@ impl State {
         }
     }
 
+    /// Evicts the clean pages of a run.
+    pub fn drop_clean(&mut self, ino: Ino, run: Range<u64>) {
+        let Some(file) = self.files.get_mut(&ino) else { return };
+        while let Some(index) =
+            file.pages.next(run.start, Some(Tag::Clean)).filter(|&at| at < run.end)
+        {
+            file.pages.remove(index);
+            self.cached -= 1;
+        }
+        self.forget_if_idle(ino);
+    }
+
     pub fn new_ticket(&mut self) -> u64 {
         self.next_ticket += 1;
         self.next_ticket

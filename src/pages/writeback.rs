@@ -18,6 +18,8 @@ use crate::{Error, Result};
 
 /// The most pages in a batch that is not a commit.
 const BATCH_PAGES: u64 = 1024;
+/// So many consecutive pages in one batch are a stream.
+const STREAM_PAGES: usize = 64;
 /// With this many blocks to discard, the flusher does not wait for the mount to go idle.
 const DISCARD_DEBT: u64 = 16_384;
 
@@ -188,7 +190,18 @@ impl Shared {
         if let Some(batch) = slot {
             batch.changes.sort_by_key(|change| change.file);
             writer.apply(&batch.changes)?;
-            self.state.lock().retire(batch, writer.room());
+            let mut state = self.state.lock();
+            state.retire(batch, writer.room());
+            for Change { file, blocks, .. } in
+                batch.changes.iter().filter(|change| change.blocks.len() >= STREAM_PAGES)
+            {
+                let run = blocks[0].0..blocks[blocks.len() - 1].0 + 1;
+                if run.start >= self.limits.stream_start()
+                    && run.end - run.start == blocks.len() as u64
+                {
+                    state.drop_clean(*file, run);
+                }
+            }
         }
         *slot = None;
         Ok(())

@@ -28,6 +28,9 @@ const BLOCK_BYTES: u64 = BLOCK_SIZE as u64;
 /// The most buffers that one vectored call takes.
 const IOV_MAX: usize = libc::UIO_MAXIOV as usize;
 
+/// A write this long goes on to the host's disk at once, so that the next flush has less to wait for.
+const STREAM_BLOCKS: usize = 128;
+
 /// What an image is opened for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -189,7 +192,11 @@ impl BlockStore for Passthrough {
         self.check(ino, "writing", &run)?;
         let mut buffers: Vec<_> = blocks.iter().map(|block| IoSlice::new(&block[..])).collect();
         self.change(|| self.write_all(&mut buffers, offset(start)))
-            .map_err(|cause| self.failed("writing", &run, cause))
+            .map_err(|cause| self.failed("writing", &run, cause))?;
+        if blocks.len() >= STREAM_BLOCKS {
+            crate::sys::start_writing(&self.file, offset(start), offset(blocks.len() as u64));
+        }
+        Ok(())
     }
 
     fn discard(&self, ino: Ino, run: Range<u64>) -> Result<()> {

@@ -5,7 +5,7 @@ use std::ops::Deref;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 
-use parking_lot::Mutex;
+use super::buffers::Buffer;
 
 /// The bytes in a block.
 pub const BLOCK_SIZE: usize = 4096;
@@ -17,29 +17,17 @@ pub(crate) fn checksum(bytes: &[u8]) -> u64 {
 
 /// 4 KiB that several layers can hold at once. A clone shares the memory until one side changes it.
 #[derive(Clone)]
-pub struct Block(Arc<Buffer>);
+pub struct Block(Arc<Contents>);
 
-struct Buffer {
+struct Contents {
     /// Zero until it is computed. A block that comes from a cache is thus verified for free.
     checksum: AtomicU64,
-    bytes: [u8; BLOCK_SIZE],
+    bytes: Buffer,
 }
 
-/// Buffers that no block uses. The allocator keeps freed memory for the thread that first asked for
-/// it, so without this each thread would come to hold a whole cache's worth.
-static SPARE: Mutex<Vec<Arc<Buffer>>> = Mutex::new(Vec::new());
-
-impl Clone for Buffer {
+impl Clone for Contents {
     fn clone(&self) -> Self {
-        Buffer { checksum: AtomicU64::new(0), bytes: self.bytes }
-    }
-}
-
-impl Drop for Block {
-    fn drop(&mut self) {
-        if Arc::strong_count(&self.0) == 1 {
-            SPARE.lock().push(self.0.clone());
-        }
+        Contents { checksum: AtomicU64::new(0), bytes: self.bytes.clone() }
     }
 }
 
@@ -64,19 +52,11 @@ impl Block {
 
     /// A block for the caller to fill. Its bytes are arbitrary.
     pub(crate) fn scratch() -> Self {
-        let spare = SPARE.lock().pop();
-        Block(spare.unwrap_or_else(|| {
-            Arc::new(Buffer { checksum: AtomicU64::new(0), bytes: [0; BLOCK_SIZE] })
-        }))
+        Block(Arc::new(Contents { checksum: AtomicU64::new(0), bytes: Buffer::take() }))
     }
 
     /// The bytes for changing, copied first if another holder shares them.
     pub fn make_mut(&mut self) -> &mut [u8; BLOCK_SIZE] {
-        if Arc::strong_count(&self.0) > 1 {
-            let mut copy = Block::scratch();
-            Arc::make_mut(&mut copy.0).bytes = self.0.bytes;
-            *self = copy;
-        }
         let buffer = Arc::make_mut(&mut self.0);
         *buffer.checksum.get_mut() = 0;
         &mut buffer.bytes
@@ -85,14 +65,14 @@ impl Block {
     pub(crate) fn checksum(&self) -> u64 {
         let mut sum = self.0.checksum.load(Relaxed);
         if sum == 0 {
-            sum = checksum(&self.0.bytes);
+            sum = checksum(&self[..]);
             self.0.checksum.store(sum, Relaxed);
         }
         sum
     }
 
     pub(crate) fn is_zeros(&self) -> bool {
-        self.0.bytes == [0; BLOCK_SIZE]
+        **self == [0; BLOCK_SIZE]
     }
 }
 

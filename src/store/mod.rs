@@ -10,6 +10,7 @@
 //! - [`Error::Flush`](crate::Error::Flush) is final. Any other failure may be tried again.
 
 mod block;
+mod buffers;
 #[cfg(test)]
 pub(crate) mod conformance;
 mod stats;

@@ -20,6 +20,10 @@ use crate::{Error, Result};
 /// The run that is worth searching for, and the groups to search before taking any.
 const LONG_RUN: u64 = 16;
 const PATIENCE: u32 = 4;
+/// How far second copies lie from the first.
+const COPY_DISTANCE: u64 = 8192;
+/// The search for free blocks goes back to a run that is freed this far behind it.
+const REWIND: Range<u64> = 1..256;
 /// A shorter discard costs the host more than it returns.
 const MIN_DISCARD: u64 = 4;
 /// The most runs that are remembered for discarding.
@@ -58,7 +62,7 @@ impl Space {
     pub fn new(root: &Root) -> Space {
         Space {
             bitmap: Bitmap::new(root.space, root.blocks),
-            cursors: [0, root.blocks / 2].map(|next| Cursor { next, gleaning: false }),
+            cursors: [Cursor { next: 0, gleaning: false }; 2],
             held: RangeSet::new(),
             held_blocks: 0,
             freed: Vec::new(),
@@ -81,6 +85,13 @@ impl Space {
     pub fn allocate(&mut self, disk: &Disk, lane: Lane, want: u64) -> Result<Range<u64>> {
         let groups = disk.blocks().div_ceil(GROUP_BLOCKS);
         let mut cursor = self.cursors[lane as usize];
+        if let Lane::Copy = lane {
+            let (first, blocks) = (self.cursors[Lane::First as usize].next, disk.blocks());
+            let apart = COPY_DISTANCE.min(blocks / 2);
+            if !(apart / 2..apart * 3 / 2).contains(&((cursor.next + blocks - first) % blocks)) {
+                cursor.next = (first + apart) % blocks;
+            }
+        }
         let mut searched = 0;
         // The first lap passes over crowded groups. The second takes anything.
         for step in 0..=2 * groups {
@@ -146,6 +157,7 @@ impl Space {
             cursor.next = run.start;
         }
         disk.below.hint(DISK, run.clone(), Hint::Freed);
+        self.undiscarded.insert(run.clone());
         self.bitmap.mark(disk, run, false).map(drop)
     }
 
@@ -178,6 +190,12 @@ impl Space {
             self.waiting.pop_front_if(|(readers, _)| readers.strong_count() == 0)
         {
             for run in runs {
+                // Small commits then go round a few blocks, which the host overwrites, not allocates.
+                for cursor in &mut self.cursors {
+                    if REWIND.contains(&cursor.next.saturating_sub(run.start)) {
+                        cursor.next = run.start;
+                    }
+                }
                 disk.below.hint(DISK, run.clone(), Hint::Freed);
                 self.held.remove(run.clone());
                 self.held_blocks -= run.end - run.start;
