@@ -24,6 +24,8 @@ pub(crate) const MIN_CACHE_SIZE: u64 = 2 << 20;
 pub struct Options {
     /// Never write to the image.
     pub read_only: bool,
+    /// Show this snapshot in place of the live files, read-only.
+    pub snapshot: Option<Vec<u8>>,
     /// Bytes of memory for pages and blocks together. At least 2 MiB.
     pub cache_size: u64,
     /// The block cache's policy, or `None` to leave that layer out.
@@ -53,6 +55,7 @@ impl Default for Options {
     fn default() -> Self {
         Options {
             read_only: false,
+            snapshot: None,
             cache_size: 256 << 20,
             cache: Some(Policy::Clock),
             write_mode: WriteMode::Back,
@@ -101,7 +104,10 @@ pub fn open(device: Store, options: &Options) -> Result<Fs> {
         return Err(Error::Unusable("the cache is too small; give it at least 2 MiB".into()));
     }
     let disk = block_layers(device, options, options.cache_slots());
-    let mut tree = Tree::open(disk, !options.read_only)?;
+    let mut tree = Tree::open(disk, !options.read_only && options.snapshot.is_none())?;
+    if let Some(name) = &options.snapshot {
+        tree.show_snapshot(name)?;
+    }
     let logged = tree.take_logged();
     let pages = Pages::new(tree, options.page_limits());
     pages.recover(&logged, options.logging)?;

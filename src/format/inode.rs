@@ -73,12 +73,12 @@ pub(crate) struct Time {
 }
 
 impl Time {
-    fn encode(self, out: &mut impl BufMut) {
+    pub fn encode(self, out: &mut impl BufMut) {
         out.put_i64_le(self.seconds);
         out.put_u32_le(self.nanos);
     }
 
-    fn decode(bytes: &mut &[u8]) -> Result<Time> {
+    pub fn decode(bytes: &mut &[u8]) -> Result<Time> {
         let time = Time { seconds: bytes.get_i64_le(), nanos: bytes.get_u32_le() };
         ensure(time.nanos < 1_000_000_000, "a time has too many nanoseconds").map(|()| time)
     }

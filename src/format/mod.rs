@@ -9,6 +9,7 @@ pub(crate) mod layout;
 pub(crate) mod log;
 pub(crate) mod pointer;
 pub(crate) mod root;
+pub(crate) mod snapshot;
 pub(crate) mod summary;
 pub(crate) mod xattr;
 

@@ -28,6 +28,24 @@ pub(crate) fn is_vital(file: Ino) -> bool {
     file.0 < VITAL_FILES
 }
 
+/// In memory, the file of a snapshot has the snapshot's id above its number. Zero stands for the
+/// live files.
+impl Ino {
+    pub(crate) fn snapshot_id(self) -> u64 {
+        self.0 / MAX_FILES
+    }
+
+    /// The file of the same number in another snapshot.
+    pub(crate) fn in_snapshot(self, id: u64) -> Ino {
+        Ino(self.0 % MAX_FILES + id * MAX_FILES)
+    }
+
+    /// The file of this number in the same snapshot as `other`.
+    pub(crate) fn beside(self, other: Ino) -> Ino {
+        self.in_snapshot(other.snapshot_id())
+    }
+}
+
 /// Where a block lies, and how to know it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Stored {

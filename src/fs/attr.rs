@@ -124,6 +124,7 @@ impl Op<'_, '_> {
     /// Renews the access time of an inode that has been read, if `policy` says so.
     pub fn accessed(&mut self, node: &mut Node, policy: Atime) -> Result<()> {
         let due = match policy {
+            _ if node.ino.snapshot_id() != 0 => false,
             Atime::Never => false,
             Atime::Always => true,
             Atime::Relative => {
@@ -147,6 +148,9 @@ impl Op<'_, '_> {
 impl Fs {
     /// The attributes of an inode.
     pub fn getattr(&self, ino: Ino) -> Result<Attr> {
+        if ino == super::SNAPSHOTS {
+            return self.snapshots_attr();
+        }
         self.read_op(ino, |op| Ok(op.load(ino)?.attr()))
     }
 

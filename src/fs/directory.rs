@@ -5,7 +5,7 @@
 //! the directory's record in memory, and the caller stores it.
 
 use super::table::Node;
-use super::{Kind, Op};
+use super::{Kind, Op, ROOT, SNAPSHOTS_NAME};
 use crate::error::{ensure, refuse_if};
 use crate::format::bucket::{self, Bucket, Entry, MAX_DEPTH, MAX_NAME};
 use crate::pages::Fill;
@@ -50,7 +50,7 @@ impl Op<'_, '_> {
         for entry in self.bucket_at(dir, positions.start)?.entries(positions) {
             let Entry { position, ino, kind, name: candidate } = entry?;
             if candidate == name {
-                return Ok(Some(Found { position, ino, kind }));
+                return Ok(Some(Found { position, ino: ino.beside(dir.ino), kind }));
             }
         }
         Ok(None)
@@ -59,7 +59,10 @@ impl Op<'_, '_> {
     /// Adds an entry for `child`.
     pub fn insert(&mut self, dir: &mut Node, name: &[u8], child: &Node) -> Result<()> {
         refuse_if(name.len() > MAX_NAME, libc::ENAMETOOLONG)?;
-        refuse_if(matches!(name, b"." | b".."), libc::EEXIST)?;
+        refuse_if(
+            matches!((dir.ino, name), (_, b"." | b"..") | (ROOT, SNAPSHOTS_NAME)),
+            libc::EEXIST,
+        )?;
         refuse_if(!bucket::is_valid_name(name), libc::EINVAL)?;
         refuse_if(dir.links == 0, libc::ENOENT)?;
         let positions = bucket::positions_of(self.hash_key, name);

@@ -13,6 +13,7 @@ mod orphans;
 mod path;
 mod privileges;
 mod rename;
+mod snapshots;
 mod sparse;
 mod table;
 #[cfg(test)]
@@ -30,6 +31,7 @@ pub use self::names::{DirEntry, NewInode};
 use self::orphans::Holds;
 pub use self::privileges::Caller;
 pub use self::rename::Rename;
+pub use self::snapshots::{SNAPSHOTS, SNAPSHOTS_NAME, SnapshotInfo};
 pub use self::sparse::{Allocate, Seek};
 use self::table::Node;
 pub use self::xattr::XattrMode;
@@ -121,6 +123,10 @@ impl Fs {
         Ok(fs)
     }
 
+    fn now(&self) -> Time {
+        SystemTime::now().into()
+    }
+
     /// Runs an operation. If it meets damage, the log names the file `about`.
     fn run<T>(
         &self,
@@ -136,7 +142,7 @@ impl Fs {
         need: Need,
         mut work: impl FnMut(&mut Op<'_, '_>) -> Result<T>,
     ) -> Result<T> {
-        let now = SystemTime::now().into();
+        let now = self.now();
         self.pages.transact(need, |txn| work(&mut Op { txn, hash_key: &self.hash_key, now }))
     }
 
@@ -157,7 +163,9 @@ impl Fs {
 
     /// Makes a file's data and attributes durable. With `data_only`, its times may be left out.
     pub fn fsync(&self, ino: Ino, data_only: bool) -> Result<()> {
-        if self.getattr(ino)?.kind != Kind::File {
+        if ino.snapshot_id() != 0 {
+            return Ok(());
+        } else if self.getattr(ino)?.kind != Kind::File {
             return self.commit();
         }
         let (index, offset) = table::place_of(ino);
@@ -171,6 +179,11 @@ impl Fs {
     /// Makes durable every operation that has returned.
     pub fn commit(&self) -> Result<()> {
         self.pages.commit()
+    }
+
+    /// Grows the volume to `bytes`, and its device if that is smaller, in one commit.
+    pub fn resize(&self, bytes: u64) -> Result<()> {
+        self.pages.grow(bytes / BLOCK_SIZE as u64)
     }
 
     /// Frees the orphans, makes everything durable and releases the image.

@@ -3,7 +3,7 @@
 use super::directory::Found;
 use super::privileges::SETGID;
 use super::table::Node;
-use super::{Atime, Attr, Fs, Kind, Op};
+use super::{Atime, Attr, Fs, Kind, Op, ROOT, SNAPSHOTS, SNAPSHOTS_NAME};
 use crate::error::{ensure, refuse_if};
 use crate::format::bucket::END_POSITION;
 use crate::format::inode::{Inode, MAX_SYMLINK};
@@ -132,6 +132,12 @@ impl Node {
 impl Fs {
     /// The attributes of what `name` stands for in `dir`.
     pub fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Attr> {
+        let leaves_snapshot = name == b".." && dir != ROOT && dir.in_snapshot(0) == ROOT;
+        if dir == SNAPSHOTS {
+            return self.lookup_snapshot(name);
+        } else if leaves_snapshot || (dir == ROOT && name == SNAPSHOTS_NAME) {
+            return self.snapshots_attr();
+        }
         self.read_op(dir, |op| {
             if name == b"." {
                 return Ok(op.load(dir)?.attr());
@@ -152,6 +158,10 @@ impl Fs {
         offset: u64,
         each: impl FnMut(DirEntry<'_>) -> bool,
     ) -> Result<()> {
+        if dir == SNAPSHOTS {
+            self.list_snapshots(offset, each);
+            return Ok(());
+        }
         self.list(dir, offset, self.atime, each).inspect_err(|error| self.report(dir, error))
     }
 
@@ -183,7 +193,12 @@ impl Fs {
             for entry in bucket.entries(from..END_POSITION) {
                 let entry = entry?;
                 let next = DOTS + entry.position + 1;
-                if !each(DirEntry { next, ino: entry.ino, kind: entry.kind, name: entry.name }) {
+                if !each(DirEntry {
+                    next,
+                    ino: entry.ino.beside(ino),
+                    kind: entry.kind,
+                    name: entry.name,
+                }) {
                     return Ok(());
                 }
             }
@@ -222,6 +237,7 @@ impl Fs {
 
     /// Gives an inode that is not a directory one more name.
     pub fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Attr> {
+        refuse_if(ino.snapshot_id() != dir.snapshot_id(), libc::EXDEV)?;
         let attr = self.change(dir, Need::Growth, |op| {
             let (mut node, mut dir) = (op.load(ino)?, op.load_directory(dir)?);
             refuse_if(matches!(node.kind, Kind::Directory | Kind::Xattrs), libc::EPERM)?;

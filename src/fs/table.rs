@@ -5,7 +5,7 @@
 
 use std::ops::{Deref, DerefMut};
 
-use super::Op;
+use super::{Op, ROOT, SNAPSHOTS};
 use crate::error::{ensure, refuse_if};
 use crate::format::inode::{
     ATTRIBUTES, FIRST_INO, Inode, Kind, RECORD_SIZE, RECORDS_PER_BLOCK, TableHead,
@@ -51,11 +51,13 @@ pub(super) fn head(txn: &mut Txn<'_>) -> Result<TableHead> {
 
 impl Op<'_, '_> {
     fn record(&mut self, ino: Ino) -> Result<(Block, usize)> {
-        let (index, offset) = place_of(ino);
-        Ok((self.txn.page(ATTRIBUTES, index)?, offset))
+        let (index, offset) = place_of(ino.in_snapshot(0));
+        Ok((self.txn.page(ATTRIBUTES.beside(ino), index)?, offset))
     }
 
     fn put_record(&mut self, ino: Ino, record: &[u8; RECORD_SIZE]) -> Result<()> {
+        // Every change stores a record, so this is what keeps snapshots as they are.
+        refuse_if(ino.snapshot_id() != 0, libc::EROFS)?;
         let (index, offset) = place_of(ino);
         let fill =
             if self.txn.page(ATTRIBUTES, index)?.is_zeros() { Fill::Hole } else { Fill::Data };
@@ -64,9 +66,15 @@ impl Op<'_, '_> {
 
     /// The inode with a number that came from a caller.
     pub fn load(&mut self, ino: Ino) -> Result<Node> {
-        refuse_if(ino == ATTRIBUTES || ino.0 >= MAX_FILES, libc::ESTALE)?;
+        refuse_if(ino == SNAPSHOTS, libc::EROFS)?;
+        refuse_if(ino.in_snapshot(0) == ATTRIBUTES, libc::ESTALE)?;
         let (page, offset) = self.record(ino)?;
-        let inode = Inode::decode(&page[offset..])?.ok_or(Error::Refused(libc::ESTALE))?;
+        let mut inode = Inode::decode(&page[offset..])?.ok_or(Error::Refused(libc::ESTALE))?;
+        if ino.snapshot_id() != 0 {
+            inode.parent =
+                if ino.in_snapshot(0) == ROOT { SNAPSHOTS } else { inode.parent.beside(ino) };
+            inode.xattr_file = inode.xattr_file.map(|holder| holder.beside(ino));
+        }
         Ok(Node { ino, inode })
     }
 

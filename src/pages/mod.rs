@@ -15,6 +15,7 @@ mod sync;
 #[cfg(test)]
 mod tests;
 mod txn;
+mod volume;
 mod writeback;
 
 use std::sync::Arc;

@@ -58,6 +58,18 @@ impl Bitmap {
         Bitmap { top, top_level, nodes: FxHashMap::default(), changed: BTreeSet::new() }
     }
 
+    /// Puts new summaries on top, until they cover a larger volume.
+    pub fn grow(&mut self, volume_blocks: u64) {
+        while self.top_level < top_level(volume_blocks) {
+            self.top_level += 1;
+            let (id, mut block) = (NodeId { level: self.top_level, index: 0 }, Block::zeros());
+            self.top.put(&mut block, 0);
+            self.nodes.insert(id, block);
+            self.changed.insert(id);
+            self.top.home = Home::First;
+        }
+    }
+
     pub fn used(&self) -> u64 {
         self.top.used
     }

@@ -28,6 +28,10 @@ impl Disk {
         self.blocks.load(Relaxed)
     }
 
+    pub fn set_blocks(&self, blocks: u64) {
+        self.blocks.store(blocks, Relaxed);
+    }
+
     /// Refuses a pointer that leads outside the blocks that can be allocated.
     pub fn check_bounds(&self, stored: &Stored) -> Result<()> {
         match stored.addrs().find(|&addr| !is_allocatable(addr, self.blocks())) {

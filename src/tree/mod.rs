@@ -15,6 +15,7 @@ pub(crate) mod disk;
 pub(crate) mod intent;
 pub(crate) mod overhaul;
 mod rewrite;
+mod snapshots;
 mod space;
 mod survey;
 #[cfg(test)]
@@ -32,6 +33,7 @@ use self::anchor::Anchor;
 pub(crate) use self::change::{Backing, Change, Cost};
 use self::disk::Disk;
 use self::intent::Log;
+pub(crate) use self::snapshots::Snapshots;
 use self::space::Space;
 use self::walk::Place;
 use self::writer::Draft;
@@ -62,6 +64,7 @@ pub(crate) struct Room {
 #[derive(Clone)]
 struct View {
     table: FileEntry,
+    snapshots: Snapshots,
     commit: Commit,
     /// Shared by the reads that began since the last commit.
     readers: Arc<()>,
@@ -139,6 +142,16 @@ impl Tree {
             tree.writable = false;
         }
         tree.logged = logged.patches;
+        match Snapshots::read(&tree.disk, &tree.draft.get_mut().root) {
+            Ok(snapshots) => tree.view.get_mut().snapshots = snapshots,
+            // Without the list, nobody knows which blocks may be freed.
+            Err(error) => {
+                log::warn!(
+                    "the snapshots: {error}; the volume is read-only until fsck-stratafs --repair has run"
+                );
+                tree.writable = false;
+            }
+        }
         if tree.writable {
             // A killed daemon's last root may lie only in the host's cache.
             tree.disk.flush()?;
@@ -147,7 +160,12 @@ impl Tree {
     }
 
     fn new(below: Store, Anchor { header, root, place, .. }: Anchor, writable: bool) -> Tree {
-        let view = View { table: root.table, commit: root.commit, readers: Arc::default() };
+        let view = View {
+            table: root.table,
+            snapshots: Snapshots::default(),
+            commit: root.commit,
+            readers: Arc::default(),
+        };
         let space = Space::new(&root);
         Tree {
             disk: Disk::new(below, root.blocks),
@@ -202,9 +220,19 @@ impl Tree {
 
     /// Runs `read` on a file as it is now. None of its blocks is reused meanwhile.
     fn with_file<T>(&self, file: Ino, read: impl FnOnce(&FileEntry) -> Result<T>) -> Result<T> {
-        refuse_if(file.0 >= MAX_FILES, libc::EINVAL)?;
         let view = self.view.lock().clone();
-        read(&walk::entry(&self.disk, &view.table, file)?)
+        let table = match file.snapshot_id() {
+            0 => &view.table,
+            id => {
+                &view
+                    .snapshots
+                    .iter()
+                    .find(|one| one.id == id)
+                    .ok_or(Error::Refused(libc::ESTALE))?
+                    .table
+            }
+        };
+        read(&walk::entry(&self.disk, table, file.in_snapshot(0))?)
     }
 
     /// The parts of `run` that are not holes, in order.

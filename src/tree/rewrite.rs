@@ -58,7 +58,7 @@ pub(super) struct Rewrite<'a> {
     /// Blocks born in this commit or before it belong to a snapshot, and are not freed.
     pub kept_through: Commit,
     /// The volume's count of reserved blocks.
-    reserved: u64,
+    pub reserved: u64,
     /// About how many more blocks each lane will be asked for.
     expected: [u64; 2],
     /// Allocated, and not used yet.

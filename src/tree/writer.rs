@@ -15,10 +15,11 @@ use super::space::Space;
 use super::{Room, Tree};
 use crate::error::refuse_if;
 use crate::format::Addr;
-use crate::format::layout::{ROOTS, both_copies};
+use crate::format::layout::{MAX_VOLUME_BLOCKS, ROOTS, both_copies, volume_blocks};
 use crate::format::pointer::{MAX_FILE_BLOCKS, MAX_FILES};
 use crate::format::root::Root;
-use crate::store::Block;
+use crate::store::{BLOCK_SIZE, Block, DISK};
+use crate::text::human_size;
 use crate::{Error, Result};
 
 pub(super) struct Draft {
@@ -64,6 +65,7 @@ impl Writer<'_> {
         space.release_held(&self.tree.disk);
         let mut new = root.clone();
         let mut rewrite = Rewrite::new(&self.tree.disk, space, root.commit.next(), root.reserved);
+        rewrite.kept_through = self.tree.snapshots().newest_commit();
         match work(&mut rewrite, &mut new).and_then(|()| rewrite.finish()) {
             Ok(reserved) => new.reserved = reserved,
             Err(error) => return rewrite.abandon().and(Err(error)),
@@ -71,6 +73,29 @@ impl Writer<'_> {
         *changed |= new != *root;
         self.tree.view.lock().table = new.table;
         *root = new;
+        Ok(())
+    }
+
+    /// Makes the volume as large as a device of `device_blocks` allows, and the device if need be.
+    pub fn grow(&mut self, device_blocks: u64) -> Result<()> {
+        self.publish()?;
+        let (disk, draft) = (&self.tree.disk, &mut *self.draft);
+        let blocks = volume_blocks(device_blocks);
+        if blocks < draft.root.blocks {
+            let size = human_size(draft.root.blocks * BLOCK_SIZE as u64);
+            return Err(Error::Unusable(format!(
+                "it has {size} and cannot shrink; copy its files to a smaller image instead"
+            )));
+        } else if blocks > MAX_VOLUME_BLOCKS {
+            return Err(Error::Unusable("a volume has at most 2 PiB".into()));
+        }
+        if disk.below.size(DISK)? < device_blocks {
+            disk.below.set_size(DISK, device_blocks)?;
+        }
+        disk.set_blocks(blocks);
+        draft.space.bitmap.grow(blocks);
+        draft.changed |= draft.root.blocks != blocks;
+        draft.root.blocks = blocks;
         Ok(())
     }
 

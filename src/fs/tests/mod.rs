@@ -5,6 +5,7 @@ mod files;
 pub(crate) mod model;
 mod random;
 mod read_ahead;
+mod snapshots;
 mod space;
 mod sparse;
 mod sync;

@@ -1,0 +1,100 @@
+//! Snapshots, and the directory `.snapshots` in which they can be read.
+//!
+//! That directory is on no disk and in no listing. An inode in a snapshot has the snapshot's id
+//! above its number, so it is another file to `pages`, and the rest of this layer reads it as any.
+
+use std::time::SystemTime;
+
+use super::table::Node;
+use super::{Attr, DirEntry, Fs, Kind, ROOT};
+use crate::format::inode::Inode;
+use crate::format::snapshot::Snapshot;
+use crate::store::{BLOCK_SIZE, Ino};
+use crate::{Error, Result};
+
+/// The name in the root directory under which the snapshots lie.
+pub const SNAPSHOTS_NAME: &[u8] = b".snapshots";
+/// The inode of that directory.
+pub const SNAPSHOTS: Ino = Ino(3);
+
+/// One snapshot of a volume.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SnapshotInfo {
+    /// Any name that a file could have.
+    pub name: Vec<u8>,
+    /// When it was made.
+    pub created: SystemTime,
+    /// The commit that made it.
+    pub commit: u64,
+}
+
+fn root_of(snapshot: &Snapshot) -> Ino {
+    ROOT.in_snapshot(snapshot.id)
+}
+
+impl Fs {
+    /// Saves the state after every operation that has returned. It costs one commit.
+    pub fn create_snapshot(&self, name: &[u8]) -> Result<()> {
+        self.pages.create_snapshot(name, self.now())
+    }
+
+    /// Deletes a snapshot, and frees the space that it alone holds.
+    pub fn delete_snapshot(&self, name: &[u8]) -> Result<()> {
+        self.pages.delete_snapshot(name)
+    }
+
+    /// Makes the volume what it was in a snapshot, which stays, and closes it. If there are later
+    /// snapshots, this is refused unless `delete_later` is set.
+    pub fn roll_back(self, name: &[u8], delete_later: bool) -> Result<()> {
+        self.pages.roll_back(name, delete_later)
+    }
+
+    /// The snapshots, oldest first.
+    pub fn snapshots(&self) -> Vec<SnapshotInfo> {
+        let info = |one: &Snapshot| SnapshotInfo {
+            name: one.name.clone(),
+            created: one.created.into(),
+            commit: one.commit.0,
+        };
+        self.pages.snapshots().iter().map(info).collect()
+    }
+
+    /// The bytes that deleting a snapshot would free, as of the last commit. This reads the pointers
+    /// that changed around it.
+    pub fn snapshot_size(&self, name: &[u8]) -> Result<u64> {
+        Ok(self.pages.snapshot_blocks(name)? * BLOCK_SIZE as u64)
+    }
+
+    pub(super) fn snapshots_attr(&self) -> Result<Attr> {
+        let root = self.read_op(ROOT, |op| op.load(ROOT))?;
+        let all = self.pages.snapshots();
+        let changed = all.last().map_or(root.btime, |newest| newest.created);
+        let inode = Inode {
+            uid: root.uid,
+            gid: root.gid,
+            links: 2 + all.len() as u32,
+            ..Inode::new(Kind::Directory, 0o555, ROOT, changed)
+        };
+        Ok(Node { ino: SNAPSHOTS, inode }.attr())
+    }
+
+    pub(super) fn lookup_snapshot(&self, name: &[u8]) -> Result<Attr> {
+        let found = self.pages.snapshots().iter().find(|one| one.name == name).map(root_of);
+        self.getattr(match name {
+            b"." => SNAPSHOTS,
+            b".." => ROOT,
+            _ => found.ok_or(Error::Refused(libc::ENOENT))?,
+        })
+    }
+
+    /// As `readdir`. The offsets follow the commits, which never change.
+    pub(super) fn list_snapshots(&self, offset: u64, each: impl FnMut(DirEntry<'_>) -> bool) {
+        let all = self.pages.snapshots();
+        let snapshots = all.iter().map(|one| (2 + one.commit.0, root_of(one), &one.name[..]));
+        let entries = [(1, SNAPSHOTS, &b"."[..]), (2, ROOT, b"..")].into_iter().chain(snapshots);
+        let entries =
+            entries.map(|(next, ino, name)| DirEntry { next, ino, kind: Kind::Directory, name });
+        entries.filter(|entry| entry.next > offset).all(each);
+    }
+}

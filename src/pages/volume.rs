@@ -1,0 +1,48 @@
+//! Changes to the volume as a whole. Each is one commit, and comes after every transaction that
+//! has returned.
+
+use super::Pages;
+use super::admit::LAST_RESERVE;
+use crate::Result;
+use crate::error::refuse_if;
+use crate::format::inode::Time;
+use crate::tree::{Snapshots, Writer};
+
+impl Pages {
+    fn change_volume(&self, change: impl FnOnce(&mut Writer<'_>) -> Result<()>) -> Result<()> {
+        refuse_if(!self.is_writable(), libc::EROFS)?;
+        self.shared.commit_with(change)
+    }
+
+    pub fn snapshots(&self) -> Snapshots {
+        self.shared.tree.snapshots()
+    }
+
+    /// The blocks that deleting a snapshot would free, as of the last write-back.
+    pub fn snapshot_blocks(&self, name: &[u8]) -> Result<u64> {
+        self.shared.tree.snapshot_blocks(name)
+    }
+
+    pub fn create_snapshot(&self, name: &[u8], created: Time) -> Result<()> {
+        self.change_volume(|writer| {
+            // Deleting it again must always be possible.
+            refuse_if(writer.room().free < 2 * LAST_RESERVE, libc::ENOSPC)?;
+            writer.create_snapshot(name, created)
+        })
+    }
+
+    pub fn delete_snapshot(&self, name: &[u8]) -> Result<()> {
+        self.change_volume(|writer| writer.delete_snapshot(name))
+    }
+
+    /// Ends the use of the cache, whose pages this makes wrong.
+    pub fn roll_back(self, name: &[u8], delete_later: bool) -> Result<()> {
+        self.stop_threads();
+        let rolled_back = self.change_volume(|writer| writer.roll_back(name, delete_later));
+        rolled_back.and(self.close())
+    }
+
+    pub fn grow(&self, blocks: u64) -> Result<()> {
+        self.change_volume(|writer| writer.grow(blocks))
+    }
+}

@@ -1,0 +1,282 @@
+//! Snapshots: file tables of the past, whose blocks are not freed.
+//!
+//! There are no reference counts. A block belongs to every table from its birth until some commit
+//! replaces it, so those that one snapshot alone holds were born after the snapshot before it, and
+//! are absent from the table after it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use rangemap::RangeSet;
+use rustc_hash::FxHashSet;
+
+use super::disk::Disk;
+use super::walk;
+use super::{Backing, Change, Tree, Writer};
+use crate::error::ensure;
+use crate::format::inode::Time;
+use crate::format::pointer::{ENTRIES_PER_BLOCK, FileEntry, Pointer, Stored};
+use crate::format::root::Root;
+use crate::format::snapshot::{MAX_ID, MAX_SNAPSHOTS, SLOTS_PER_BLOCK, Snapshot};
+use crate::format::{Addr, Commit, bucket};
+use crate::store::Block;
+use crate::text::escape;
+use crate::{Error, Result};
+
+/// The snapshots of a volume, oldest first.
+#[derive(Clone, Default)]
+pub(crate) struct Snapshots(Arc<Vec<Snapshot>>);
+
+impl std::ops::Deref for Snapshots {
+    type Target = [Snapshot];
+
+    fn deref(&self) -> &[Snapshot] {
+        &self.0
+    }
+}
+
+impl Snapshots {
+    pub fn read(disk: &Disk, root: &Root) -> Result<Snapshots> {
+        let length = root.snapshots.length;
+        ensure(length <= MAX_SNAPSHOTS / SLOTS_PER_BLOCK, "the list of snapshots is too long")?;
+        let blocks = disk.read_all(&walk::pointers(disk, &root.snapshots, 0..length)?)?;
+        let slots = (0..length * SLOTS_PER_BLOCK)
+            .map(|slot| Snapshot::at(&blocks[(slot / SLOTS_PER_BLOCK) as usize], slot));
+        let mut all: Vec<Snapshot> = slots.filter_map(Result::transpose).collect::<Result<_>>()?;
+        all.sort_by_key(|snapshot| snapshot.commit);
+        let ids: FxHashSet<_> = all.iter().map(|snapshot| snapshot.id).collect();
+        let names: FxHashSet<_> = all.iter().map(|snapshot| &snapshot.name).collect();
+        ensure(
+            ids.len() == all.len()
+                && names.len() == all.len()
+                && all.windows(2).all(|pair| pair[0].commit < pair[1].commit)
+                && all.iter().all(|one| one.commit <= root.commit && one.reserved <= root.blocks),
+            "the snapshots contradict each other or the root",
+        )?;
+        Ok(Snapshots(Arc::new(all)))
+    }
+
+    /// Where the snapshot called `name` stands in the order.
+    pub fn position(&self, name: &[u8]) -> Result<usize> {
+        self.iter().position(|snapshot| snapshot.name == name).ok_or_else(|| {
+            Error::Unusable(format!(
+                "there is no snapshot '{}'; `stratafs snapshot list` shows them",
+                escape(name)
+            ))
+        })
+    }
+
+    /// Blocks born in this commit or before it belong to some snapshot.
+    pub(super) fn newest_commit(&self) -> Commit {
+        self.last().map_or(Commit(0), |newest| newest.commit)
+    }
+
+    /// Shows `found` each block that only the snapshot at `position` holds.
+    fn own_blocks(
+        &self,
+        disk: &Disk,
+        position: usize,
+        live: &FileEntry,
+        mut found: impl FnMut(Stored),
+    ) -> Result<()> {
+        let snapshot = &self[position];
+        let before = position.checked_sub(1).map_or(Commit(0), |before| self[before].commit);
+        // The topmost of the blocks that the next table has taken over.
+        let mut inherited = RangeSet::new();
+        walk_table(disk, self.get(position + 1).map_or(live, |next| &next.table), &mut |block| {
+            let block = block?;
+            if block.birth > before && block.birth <= snapshot.commit {
+                inherited.insert(block.addr.0..block.addr.0 + 1);
+            }
+            Ok(block.birth > snapshot.commit)
+        })?;
+        walk_table(disk, &snapshot.table, &mut |block| {
+            let is_own =
+                |block: &Stored| block.birth > before && !inherited.contains(&block.addr.0);
+            Ok(readable(block).filter(is_own).map(&mut found).is_some())
+        })
+    }
+
+    /// The change to the list's file that makes the blocks with `slots` agree with this list.
+    fn change(&self, slots: impl Iterator<Item = u64>) -> Change {
+        let mut change = Change::default();
+        for index in slots.map(|slot| slot / SLOTS_PER_BLOCK).collect::<BTreeSet<_>>() {
+            let mut block = Block::zeros();
+            self.iter()
+                .filter(|one| one.slot / SLOTS_PER_BLOCK == index)
+                .for_each(|one| one.put(&mut block));
+            if block.is_zeros() {
+                change.blanks.push((index..index + 1, Backing::Hole));
+            } else {
+                change.blocks.push((index, block));
+            }
+        }
+        change
+    }
+}
+
+fn readable(block: Result<Stored>) -> Option<Stored> {
+    block.inspect_err(|error| log::error!("{error}; fsck-stratafs frees the blocks under it")).ok()
+}
+
+/// Shows `visit` the blocks of a file table and of its files, parents first, or the error that
+/// hides some. It answers whether to go below a block.
+fn walk_table(
+    disk: &Disk,
+    table: &FileEntry,
+    visit: &mut impl FnMut(Result<Stored>) -> Result<bool>,
+) -> Result<()> {
+    // Each walk guards only itself against a forged tree that shares blocks.
+    let mut seen = FxHashSet::<Addr>::default();
+    let mut step = |pointer: Result<Pointer>, leads_on: bool| match pointer {
+        Ok(Pointer::Stored(block)) if leads_on && !seen.insert(block.addr) => {
+            visit(Err(Error::damaged(format!("block {} is used twice", block.addr)))).map(|_| false)
+        }
+        Ok(Pointer::Stored(block)) => visit(Ok(block)),
+        Ok(_) => Ok(false),
+        Err(error) => visit(Err(error)).map(|_| false),
+    };
+    walk::walk_file(disk, table, &mut |place, pointer| {
+        let descend = step(pointer.clone(), true)?;
+        if let (true, 0, Ok(leaf)) = (descend, place.level, pointer) {
+            let leaf = match disk.read(&leaf) {
+                Ok(leaf) => leaf,
+                Err(error) => return step(Err(error), false),
+            };
+            for slot in 0..ENTRIES_PER_BLOCK {
+                match FileEntry::at(&leaf, slot) {
+                    Ok(file) => walk::walk_file(disk, &file, &mut |place, pointer| {
+                        step(pointer, place.level > 0)
+                    })?,
+                    Err(error) => _ = step(Err(error), false)?,
+                }
+            }
+        }
+        Ok(descend)
+    })
+}
+
+impl Tree {
+    pub fn snapshots(&self) -> Snapshots {
+        self.view.lock().snapshots.clone()
+    }
+
+    /// The blocks that deleting a snapshot would free.
+    pub fn snapshot_blocks(&self, name: &[u8]) -> Result<u64> {
+        let view = self.view.lock().clone();
+        let mut blocks = 0;
+        let position = view.snapshots.position(name)?;
+        view.snapshots.own_blocks(&self.disk, position, &view.table, |block| {
+            blocks += block.addrs().count() as u64
+        })?;
+        Ok(blocks)
+    }
+
+    /// Makes a tree that was opened read-only show one snapshot as its files.
+    pub fn show_snapshot(&mut self, name: &[u8]) -> Result<()> {
+        let view = self.view.get_mut();
+        view.table = view.snapshots[view.snapshots.position(name)?].table;
+        (view.snapshots, self.logged) = Default::default();
+        Ok(())
+    }
+}
+
+impl Writer<'_> {
+    /// Saves the files as they are now. The caller must commit before it changes any.
+    pub fn create_snapshot(&mut self, name: &[u8], created: Time) -> Result<()> {
+        let mut all = self.tree.snapshots().to_vec();
+        let refuse =
+            |why: String| Err(Error::Unusable(format!("snapshot '{}': {why}", escape(name))));
+        if !bucket::is_valid_name(name) {
+            return refuse("a name has 1 to 255 bytes and no '/', and is not '.' or '..'".into());
+        } else if all.iter().any(|other| other.name == name) {
+            return refuse("it exists already; delete it, or choose another name".into());
+        }
+        let slots: FxHashSet<u64> = all.iter().map(|other| other.slot).collect();
+        let Some(slot) = (0..MAX_SNAPSHOTS).find(|slot| !slots.contains(slot)) else {
+            return refuse(format!("a volume has at most {MAX_SNAPSHOTS}; delete one first"));
+        };
+        let Root { commit, reserved, table, last_snapshot_id: mut id, .. } = self.draft.root;
+        id = id % MAX_ID + 1;
+        while all.iter().any(|other| other.id == id) {
+            id = id % MAX_ID + 1;
+        }
+        all.push(Snapshot {
+            slot,
+            id,
+            commit: commit.next(),
+            reserved,
+            created,
+            table,
+            name: name.to_vec(),
+        });
+        self.change_snapshots(all, vec![slot], |_, root| {
+            root.last_snapshot_id = id;
+            Ok(())
+        })
+    }
+
+    pub fn delete_snapshot(&mut self, name: &[u8]) -> Result<()> {
+        let (old, disk) = (self.tree.snapshots(), &self.tree.disk);
+        let position = old.position(name)?;
+        let mut all = old.to_vec();
+        let slot = all.remove(position).slot;
+        self.change_snapshots(all, vec![slot], |rewrite, root| {
+            old.own_blocks(disk, position, &root.table, |block| rewrite.free(block))
+        })
+    }
+
+    /// Makes a snapshot's files the live ones. Later snapshots must go, if there are any.
+    pub fn roll_back(&mut self, name: &[u8], delete_later: bool) -> Result<()> {
+        let (old, disk) = (self.tree.snapshots(), &self.tree.disk);
+        let (kept, later) = old.split_at(old.position(name)? + 1);
+        let target = &kept[kept.len() - 1];
+        if let (Some(next), false) = (later.first(), delete_later) {
+            return Err(Error::Unusable(format!(
+                "snapshot '{}' is later than '{}'; delete the later ones first, or give --delete-later",
+                escape(&next.name),
+                escape(name)
+            )));
+        }
+        self.change_snapshots(
+            kept.to_vec(),
+            later.iter().map(|one| one.slot).collect(),
+            |rewrite, root| {
+                let mut born_after = target.commit;
+                for (table, commit) in later
+                    .iter()
+                    .map(|one| (one.table, one.commit))
+                    .chain([(root.table, root.commit)])
+                {
+                    walk_table(disk, &table, &mut |block| {
+                        Ok(readable(block)
+                            .filter(|block| block.birth > born_after)
+                            .map(|block| rewrite.free(block))
+                            .is_some())
+                    })?;
+                    born_after = commit;
+                }
+                (root.table, rewrite.reserved) = (target.table, target.reserved);
+                Ok(())
+            },
+        )
+    }
+
+    /// Replaces the list, in which `slots` have changed, in one step with `work`.
+    fn change_snapshots(
+        &mut self,
+        all: Vec<Snapshot>,
+        slots: Vec<u64>,
+        work: impl FnOnce(&mut super::rewrite::Rewrite<'_>, &mut Root) -> Result<()>,
+    ) -> Result<()> {
+        let all = Snapshots(Arc::new(all));
+        self.rewrite(|rewrite, root| {
+            // No snapshot holds the list, and `work` knows what it may free.
+            rewrite.kept_through = Commit(0);
+            root.snapshots = rewrite.file(root.snapshots, &all.change(slots.into_iter()), true)?;
+            work(rewrite, root)
+        })?;
+        self.tree.view.lock().snapshots = all;
+        Ok(())
+    }
+}
