@@ -53,7 +53,7 @@ impl Drop for Buffer {
 
 impl Clone for Buffer {
     fn clone(&self) -> Buffer {
-        let mut copy = Buffer::take();
+        let copy = Buffer::take();
         copy.0.copy_from_slice(self.0);
         copy
     }
