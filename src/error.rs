@@ -57,6 +57,14 @@ impl Error {
         Error::Damaged(what.into())
     }
 
+    /// Makes sure that the message names the image, as that of a failed call already does.
+    pub(crate) fn of_image(self, image: &str) -> Self {
+        match self {
+            Error::Io { .. } | Error::Flush { .. } => self,
+            _ => Error::Unusable(format!("{image}: {self}")),
+        }
+    }
+
     /// The errno that a program using the filesystem gets.
     pub fn errno(&self) -> i32 {
         match self {

@@ -36,4 +36,5 @@ mod testing;
 mod text;
 mod tree;
 
+pub use device::Images;
 pub use error::{Error, Result};

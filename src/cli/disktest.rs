@@ -7,9 +7,8 @@ use std::time::{Duration, Instant};
 use clap::value_parser;
 
 use super::options::LayerArgs;
-use crate::device::Device;
+use crate::device::{Device, Images};
 use crate::disktest::{self, Workload};
-use crate::fuse::named;
 use crate::passthrough::Access;
 use crate::store::Stats;
 use crate::text::{escape_path, human_size, parse_size};
@@ -76,14 +75,14 @@ pub(super) fn execute(arguments: &Arguments) -> Result<()> {
         None => {}
     }
     let access = if arguments.reads { Access::Read } else { Access::Write };
-    let device = Device::open(std::slice::from_ref(image), access)?;
+    let device = Device::open(&Images::new([image]), access)?;
     disktest::require_stamped(&*device.store, &device.name)?;
     let mut before = Stats::default();
     device.store.add_stats(&mut before);
 
     let began = Instant::now();
     let mut stats = disktest::run(device.store.clone(), &layers, &arguments.workload())
-        .map_err(|error| named(&device.name, error))?;
+        .map_err(|error| error.of_image(&device.name))?;
     let seconds = began.elapsed().as_secs_f64();
     // Looking at the image was no part of the workload.
     stats.device.reads -= before.device.reads;

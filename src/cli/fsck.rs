@@ -9,6 +9,7 @@ use clap::{ArgAction, Parser};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
+use super::images::ReachArgs;
 use crate::check::{CheckOptions, Progress, check};
 use crate::device::Device;
 use crate::passthrough::Access;
@@ -43,6 +44,8 @@ struct Arguments {
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    reach: ReachArgs,
     /// Log more; repeat for more still
     #[arg(short, long, action = ArgAction::Count)]
     verbose: u8,
@@ -66,7 +69,8 @@ pub fn main() -> ExitCode {
 
 fn run(arguments: &Arguments) -> Result<u8> {
     let access = if arguments.repair { Access::Write } else { Access::Read };
-    let Device { store, name, .. } = &Device::open(&arguments.images, access)?;
+    let Device { store, name, .. } =
+        &Device::open(&arguments.reach.images(&arguments.images), access)?;
     let options = CheckOptions { quick: arguments.quick };
     let (printed, status) = if arguments.repair {
         let outcome = with_bar(name, |progress| repair(store.clone(), &options, progress))?;
@@ -90,10 +94,7 @@ fn with_bar<T>(image: &str, work: impl FnOnce(&dyn Fn(Progress)) -> Result<T>) -
         bar.set_position(progress.done * BLOCK_SIZE as u64);
     });
     bar.finish_and_clear();
-    result.map_err(|error| match error {
-        Error::Io { .. } | Error::Flush { .. } => error,
-        _ => Error::Unusable(format!("{image}: {error}")),
-    })
+    result.map_err(|error| error.of_image(image))
 }
 
 /// A bar on standard error, which shows only if that is a terminal.

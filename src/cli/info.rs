@@ -3,9 +3,10 @@
 use std::io::Write;
 use std::path::PathBuf;
 
-use crate::device::Device;
+use super::images::ReachArgs;
+use crate::device::{Device, Images};
 use crate::fuse::control::{Client, Description};
-use crate::fuse::{is_mount_point, named};
+use crate::fuse::is_mount_point;
 use crate::passthrough::Access;
 use crate::text::{escape, human_size};
 use crate::{Error, Result, stack};
@@ -15,6 +16,8 @@ pub(super) struct Arguments {
     /// Print one JSON object, with sizes in bytes
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    reach: ReachArgs,
     /// An image, or the place where one is mounted
     #[arg(value_name = "IMAGE|MOUNTPOINT", required = true)]
     paths: Vec<PathBuf>,
@@ -23,7 +26,7 @@ pub(super) struct Arguments {
 pub(super) fn execute(arguments: &Arguments) -> Result<()> {
     let volume = match &arguments.paths[..] {
         [point] if is_mount_point(point) => Client::connect(point)?.info()?,
-        images => describe(images)?,
+        paths => describe(&arguments.reach.images(paths))?,
     };
     let text =
         if arguments.json { format!("{:#}\n", serde_json::json!(volume)) } else { table(&volume) };
@@ -32,14 +35,14 @@ pub(super) fn execute(arguments: &Arguments) -> Result<()> {
         .map_err(|cause| Error::io("standard output", cause))
 }
 
-fn describe(images: &[PathBuf]) -> Result<Description> {
+fn describe(images: &Images) -> Result<Description> {
     let device = Device::open(images, Access::Read)?;
     let options = stack::Options { read_only: true, ..Default::default() };
     let info = stack::open(device.store.clone(), &options).and_then(|fs| {
         let info = fs.info()?;
         fs.close().map(|()| info)
     });
-    info.map(Description::from).map_err(|error| named(&device.name, error))
+    info.map(Description::from).map_err(|error| error.of_image(&device.name))
 }
 
 fn table(volume: &Description) -> String {

@@ -7,6 +7,7 @@ use std::process::ExitCode;
 
 use nix::sys::signal::{SigSet, Signal};
 
+use super::images::ReachArgs;
 use crate::make::{MakeOptions, make};
 use crate::text::parse_size;
 
@@ -25,6 +26,8 @@ struct Arguments {
     /// Overwrite an image that holds data
     #[arg(short, long)]
     force: bool,
+    #[command(flatten)]
+    reach: ReachArgs,
     /// Log more; may be repeated
     #[arg(short, long, action = clap::ArgAction::Count)]
     verbose: u8,
@@ -35,12 +38,12 @@ struct Arguments {
 
 /// Runs the program.
 pub fn main() -> ExitCode {
-    let Arguments { size, label, force, verbose, images } = super::parse(PROGRAM, 2);
+    let Arguments { size, label, force, reach, verbose, images } = super::parse(PROGRAM, 2);
     super::init(verbose);
     // Passing `ulimit -f` must be an error to tidy up after, not the end of the program.
     let _ = SigSet::from(Signal::SIGXFSZ).thread_block();
     let options = MakeOptions { size, label: label.unwrap_or_default().into_vec(), force };
-    match make(&images, &options) {
+    match make(&reach.images(&images), &options) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             super::report(PROGRAM, &error);

@@ -5,6 +5,7 @@
 mod daemon;
 mod disktest;
 pub mod fsck;
+mod images;
 mod info;
 mod logger;
 pub mod mkfs;

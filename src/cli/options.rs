@@ -6,7 +6,9 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use super::images::ReachArgs;
 use crate::cache::{Policy, WriteMode};
+use crate::device::Images;
 use crate::fs::Atime;
 use crate::fuse::{self, Mount};
 use crate::make::{MakeOptions, make};
@@ -64,6 +66,8 @@ pub(super) struct Arguments {
     read_only: bool,
     #[command(flatten)]
     layers: LayerArgs,
+    #[command(flatten)]
+    reach: ReachArgs,
     /// The share of the cache at which dirty pages start to be written back [default: 10]
     #[arg(long, value_name = "PERCENT", value_parser = parse_percent)]
     dirty_ratio: Option<u8>,
@@ -91,14 +95,15 @@ pub(super) struct Plan {
     pub foreground: bool,
     create: Option<u64>,
     options: fuse::Options,
-    images: Vec<PathBuf>,
+    images: Images,
     point: PathBuf,
 }
 
 impl Arguments {
     pub fn into_plan(self) -> Result<Plan> {
-        let mut images = self.paths;
-        let point = images.pop().unwrap_or_default();
+        let mut paths = self.paths;
+        let point = paths.pop().unwrap_or_default();
+        let images = self.reach.images(&paths);
         let Arguments { foreground, create, .. } = self;
         let mut plan = Plan { foreground, create, images, point, ..Plan::default() };
         plan.options.no_poll = self.no_poll;
@@ -156,7 +161,7 @@ impl Plan {
     /// Makes what is missing, if that was asked for, and mounts.
     pub fn mount(&self) -> Result<Mount> {
         if let Some(size) = self.create {
-            if self.images.iter().all(|image| is_missing(image)) {
+            if self.images.paths.iter().all(|image| is_missing(image)) {
                 make(&self.images, &MakeOptions { size: Some(size), ..Default::default() })?;
             }
             if is_missing(&self.point) {

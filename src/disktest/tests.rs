@@ -94,7 +94,7 @@ fn only_blank_and_scratch_images_are_written() {
     let dir = tempfile::tempdir().unwrap();
     let [volume, text, late, scratch] = ["a", "b", "c", "d"].map(|name| dir.path().join(name));
     let options = MakeOptions { size: Some(16 << 20), ..MakeOptions::default() };
-    make(std::slice::from_ref(&volume), &options).unwrap();
+    make(&crate::Images::new([&volume]), &options).unwrap();
     fs::write(&text, "notes").unwrap();
     fs::write(&late, [vec![0; 2 << 20], vec![1; 4096]].concat()).unwrap();
     let accepted = |path| require_stamped(&Passthrough::open(path, Access::Read).unwrap(), "image");

@@ -19,8 +19,8 @@ mod table;
 mod tests;
 mod turns;
 
+pub(crate) use mount::is_mount_point;
 pub use mount::{Mount, unmount};
-pub(crate) use mount::{is_mount_point, named};
 
 use crate::stack;
 

@@ -19,10 +19,10 @@ use super::kernel::{self, IfBusy};
 use super::requests::{Requests, Served};
 use super::table::Entry;
 use super::turns::Turns;
-use crate::device::Device;
+use crate::device::{Device, Images};
 use crate::passthrough::Access;
 use crate::text::escape_path;
-use crate::{Error, Result, stack};
+use crate::{Error, Result};
 
 const REQUEST_THREADS: usize = 8;
 
@@ -58,18 +58,17 @@ impl Unmounter {
 
 impl Mount {
     /// Mounts the volume in `images` at the directory `point`, and returns once it is usable.
-    pub fn new(images: &[PathBuf], point: &Path, options: &Options) -> Result<Mount> {
+    pub fn new(images: &Images, point: &Path, options: &Options) -> Result<Mount> {
         let point = vacate(point)?;
         let access = if options.stack.read_only { Access::Read } else { Access::Write };
         let device = Device::open(images, access)?;
         let fuse = kernel::open_device()?;
-        let fs = stack::open(device.store.clone(), &options.stack)
-            .map_err(|error| named(&device.name, error))?;
+        let fs = device.open_fs(&options.stack)?;
         let mut options = options.clone();
         options.stack.read_only |= fs.is_read_only();
         let fs = Arc::new(RwLock::new(Some(fs)));
 
-        let first = images.first().cloned().unwrap_or_default();
+        let first = images.paths.first().cloned().unwrap_or_default();
         let source = first.canonicalize().unwrap_or(first);
         let connection = kernel::attach(fuse, &source, &point, &options)?;
         Mount::serve(device, fs, connection, &point, &options).inspect_err(|_| {
@@ -204,13 +203,5 @@ fn vacate(point: &Path) -> Result<PathBuf> {
         Ok(found) if found.is_dir() => Ok(canonical),
         Ok(_) => Err(refuse("not a directory; the mount point comes last, after the image")),
         Err(cause) => Err(Error::io(escape_path(point), cause)),
-    }
-}
-
-/// Adds the image's name to an error of the layers above the device, which do not know it.
-pub(crate) fn named(image: &str, error: Error) -> Error {
-    match error {
-        Error::Io { .. } | Error::Flush { .. } => error,
-        _ => Error::Unusable(format!("{image}: {error}")),
     }
 }

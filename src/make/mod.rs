@@ -11,12 +11,12 @@ mod trial;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use trial::Trial;
 
-use crate::device::{Device, only_image};
+use crate::device::{Device, Images, only_image};
 use crate::format::layout::{MAX_VOLUME_BLOCKS, MIN_VOLUME_BLOCKS};
 use crate::passthrough::Access;
 use crate::stack::{self, FormatOptions};
@@ -37,7 +37,7 @@ pub(crate) struct MakeOptions {
 }
 
 /// Makes an empty, durable filesystem whose root belongs to the caller.
-pub(crate) fn make(images: &[PathBuf], options: &MakeOptions) -> Result<()> {
+pub(crate) fn make(images: &Images, options: &MakeOptions) -> Result<()> {
     let path = only_image(images)?;
     let name = escape_path(path);
     if let Some(size) = options.size {

@@ -1,4 +1,5 @@
 use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
 
 use super::*;
 use crate::format::header::Header;
@@ -25,11 +26,11 @@ impl Place {
     }
 
     fn make(&self, size: Option<u64>, label: &[u8], force: bool) -> Result<()> {
-        make(&self.image, &MakeOptions { size, label: label.to_vec(), force })
+        make(&Images::new(&self.image), &MakeOptions { size, label: label.to_vec(), force })
     }
 
     fn label(&self) -> Vec<u8> {
-        let device = Device::open(&self.image, Access::Read).unwrap();
+        let device = Device::open(&Images::new(&self.image), Access::Read).unwrap();
         Header::decode(&device.store.read(DISK, 0..1).unwrap()[0]).unwrap().label
     }
 
@@ -102,7 +103,7 @@ fn force_replaces_old_contents_and_frees_their_space() {
 fn an_image_in_use_is_refused_even_with_force() {
     let place = Place::new();
     place.make(Some(16 * MIB), b"", false).unwrap();
-    let _reader = Device::open(&place.image, Access::Read).unwrap();
+    let _reader = Device::open(&Images::new(&place.image), Access::Read).unwrap();
     place.assert_refused(None, b"", true, "in use");
 }
 
