@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::fs::tests::model::{Item, Listing, Model, Step};
-use crate::fs::tests::{quiet, resolve};
-use crate::fs::{Fs, ROOT};
+use crate::fs::tests::model::{self, Item, Listing, Model, Step};
+use crate::fs::tests::{children, quiet, resolve};
+use crate::fs::{Fs, Kind, ROOT, SNAPSHOTS};
 use crate::instruments::{Faults, Recorder, Tape};
 use crate::ram::Ram;
 use crate::stack::{self, Options};
@@ -49,11 +49,48 @@ pub(super) fn recording(disks: &[Ram], tape: &Tape) -> Result<Store> {
     join(disks.iter().enumerate().map(|(n, disk)| Recorder::new(disk, n, tape) as Store).collect())
 }
 
+/// One listing of the live files, of the snapshots' files and, as a name, of the volume's size.
+fn whole_volume(
+    mut listing: Listing,
+    size: u64,
+    snapshots: impl Iterator<Item = (String, Listing)>,
+) -> Listing {
+    let mark = Item {
+        kind: Kind::Directory,
+        permissions: 0,
+        links: 0,
+        size: 0,
+        checksum: 0,
+        xattrs: BTreeMap::new(),
+    };
+    listing.insert(format!(".size {size}"), mark.clone());
+    for (name, files) in snapshots {
+        listing.extend(
+            files.into_iter().map(|(path, item)| (format!(".snapshots/{name}/{path}"), item)),
+        );
+        listing.insert(format!(".snapshots/{name}"), mark.clone());
+    }
+    listing
+}
+
+/// What a real volume holds, in the form that [`History::allows`] takes.
+pub(super) fn observe(fs: &Fs) -> Result<Listing> {
+    let mut snapshots = Vec::new();
+    for name in children(fs, SNAPSHOTS)? {
+        let files = model::listing(fs, fs.lookup(SNAPSHOTS, name.as_bytes())?.ino)?;
+        snapshots.push((name, files));
+    }
+    Ok(whole_volume(model::listing(fs, ROOT)?, fs.info()?.size, snapshots.into_iter()))
+}
+
 /// A workload that is running.
 pub(super) struct Run {
     pub fs: Fs,
     pub faults: Arc<Faults>,
     pub model: Model,
+    /// The snapshots, oldest first.
+    pub saved: Vec<(String, Model)>,
+    size: u64,
     pub history: History,
 }
 
@@ -74,7 +111,8 @@ impl Run {
             syncs: Vec::new(),
             steps: Vec::new(),
         };
-        let mut run = Run { fs, faults, model: model.clone(), history };
+        let size = fs.info().unwrap().size;
+        let mut run = Run { fs, faults, size, saved: Vec::new(), model: model.clone(), history };
         run.note_instant(0);
         run
     }
@@ -84,11 +122,47 @@ impl Run {
     }
 
     fn note_instant(&mut self, begun: usize) {
-        self.history.instants.push(Instant {
-            begun,
-            listing: self.model.listing(),
-            inodes: self.model.paths.clone(),
-        });
+        let saved = self.saved.iter().map(|(name, model)| (name.clone(), model.listing()));
+        let listing = whole_volume(self.model.listing(), self.size, saved);
+        self.history.instants.push(Instant { begun, listing, inodes: self.model.paths.clone() });
+    }
+
+    /// Notes a change to the whole volume that began at `begun`, and was one commit.
+    fn note_commit(&mut self, begun: usize, what: String) {
+        self.history.steps.push(format!("{begun}: {what}"));
+        self.note_instant(begun);
+        let (instant, acknowledged) = (self.history.instants.len() - 1, Some(self.now()));
+        self.history.syncs.push(Sync { instant, begun, acknowledged, file: None });
+    }
+
+    pub fn create_snapshot(&mut self, name: String) {
+        let begun = self.now();
+        self.fs.create_snapshot(name.as_bytes()).unwrap();
+        self.saved.push((name.clone(), self.model.clone()));
+        self.note_commit(begun, format!("snapshot {name}"));
+    }
+
+    pub fn delete_snapshot(&mut self, position: usize) {
+        let (begun, (name, _)) = (self.now(), self.saved.remove(position));
+        self.fs.delete_snapshot(name.as_bytes()).unwrap();
+        self.note_commit(begun, format!("delete snapshot {name}"));
+    }
+
+    pub fn grow(&mut self, by: u64) {
+        let begun = self.now();
+        self.fs.resize(self.size + by).unwrap();
+        self.size = self.fs.info().unwrap().size;
+        self.note_commit(begun, format!("grow by {by}"));
+    }
+
+    pub fn roll_back(mut self, position: usize) -> Run {
+        let begun = self.now();
+        self.saved.truncate(position + 1);
+        let (name, model) = self.saved[position].clone();
+        self.fs.roll_back(name.as_bytes(), true).unwrap();
+        (self.fs, self.model) = (stack::open(self.faults.clone(), &quiet()).unwrap(), model);
+        self.note_commit(begun, format!("roll back to {name}"));
+        self
     }
 
     /// Takes a step. One that fails must leave no trace, so the model does not take it.
@@ -158,7 +232,7 @@ impl History {
                     // The last acknowledged sync replaces what went before. One after it may have landed.
                     let mut allowed = vec![&at.listing[path]];
                     for ((_, synced), acknowledged) in
-                        later().filter(|(file, _)| file.0 == at.inodes[path])
+                        later().filter(|(file, _)| Some(&file.0) == at.inodes.get(path))
                     {
                         allowed.truncate(if acknowledged { 0 } else { usize::MAX });
                         allowed.push(synced);

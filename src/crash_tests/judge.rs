@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::history::{History, join, recording};
+use super::history::{History, join, observe, recording};
 use crate::check::{self, CheckOptions};
 use crate::fs::tests::model::{self, Listing, noise};
 use crate::fs::tests::quiet;
@@ -84,7 +84,7 @@ impl Judge {
             return Err(report.to_string());
         }
         let fs = stack::open(device, &Options { read_only: true, ..options() }).map_err(said)?;
-        model::listing(&fs, ROOT).map_err(said)
+        observe(&fs).map_err(said)
     }
 
     /// Mounts an image that holds `before`, writes to it, and cuts the power again: once at some

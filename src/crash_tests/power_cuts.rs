@@ -147,6 +147,25 @@ fn long_random_workloads_survive() {
 }
 
 #[test]
+fn snapshots_their_deletion_rollback_and_growth_survive() {
+    let mut judge = Judge::new(4);
+    let (disks, model) = small_tree();
+    for _ in 0..rounds(2, 100) {
+        let mut run = Run::start(&disks, &model);
+        for round in 0..30 {
+            assert_eq!(wander(&mut run, &mut judge.rng, 5, |step| step), 0);
+            match (judge.rng.u8(..8), judge.rng.choice(0..run.saved.len())) {
+                (0 | 1, Some(position)) => run.delete_snapshot(position),
+                (2, Some(position)) => run = run.roll_back(position),
+                (3, _) => run.grow(judge.rng.u64(1..64) << judge.rng.u8(20..40)),
+                _ => run.create_snapshot(round.to_string()),
+            }
+        }
+        judge.assert_safe(&run.history);
+    }
+}
+
+#[test]
 fn a_log_that_fills_and_starts_again_survives() {
     let mut judge = Judge::new(rounds(4, 40));
     let (disks, model) = small_tree();
