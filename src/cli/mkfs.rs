@@ -42,7 +42,8 @@ pub fn main() -> ExitCode {
     super::init(verbose);
     // Passing `ulimit -f` must be an error to tidy up after, not the end of the program.
     let _ = SigSet::from(Signal::SIGXFSZ).thread_block();
-    let options = MakeOptions { size, label: label.unwrap_or_default().into_vec(), force };
+    let label = label.unwrap_or_default().into_vec();
+    let options = MakeOptions { size, label, force, ..MakeOptions::default() };
     match make(&reach.images(&images), &options) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

@@ -16,7 +16,7 @@ const CHUNK: u64 = 1 << 20;
 const DEVICE_END: u64 = 64 << 20;
 
 /// Describes the image's contents, unless they are all zeros.
-pub(super) fn contents(image: &File, size: u64) -> io::Result<Option<&'static str>> {
+pub(crate) fn contents(image: &File, size: u64) -> io::Result<Option<&'static str>> {
     let mut magic = [0; MAGIC.len()];
     if image.read_exact_at(&mut magic, 0).is_ok() && magic == *MAGIC {
         return Ok(Some("a stratafs filesystem"));

@@ -3,7 +3,7 @@
 //! Everything that can be refused is refused before the first write. After a later failure, an
 //! image that existed gets its old bytes back, and one that did not is removed.
 
-mod blank;
+pub(crate) mod blank;
 #[cfg(test)]
 mod tests;
 mod trial;
@@ -34,6 +34,22 @@ pub(crate) struct MakeOptions {
     pub label: Vec<u8>,
     /// Overwrite an image that holds data.
     pub force: bool,
+    /// Random by default.
+    pub uuid: Option<uuid::Uuid>,
+    /// Now by default.
+    pub created: Option<std::time::SystemTime>,
+    /// The root directory's user and group: the caller's by default.
+    pub owner: Option<(u32, u32)>,
+}
+
+impl MakeOptions {
+    /// What the new volume starts with.
+    pub fn volume(&self) -> FormatOptions {
+        let MakeOptions { uuid, created, owner, .. } = *self;
+        let caller = FormatOptions::default();
+        let (uid, gid) = owner.unwrap_or((caller.uid, caller.gid));
+        FormatOptions { label: self.label.clone(), uid, gid, uuid, created }
+    }
 }
 
 /// Makes an empty, durable filesystem whose root belongs to the caller.
@@ -175,8 +191,7 @@ fn grow(device: &Device, blocks: u64) -> Result<()> {
 /// Formats the first `blocks` of a disk, or leaves them as they were.
 fn format(disk: &Store, blocks: u64, options: &MakeOptions) -> Result<()> {
     let trial = Arc::new(Trial::new(disk.clone(), blocks));
-    let options = FormatOptions { label: options.label.clone(), ..FormatOptions::default() };
-    let result = stack::format(trial.clone(), &options);
+    let result = stack::format(trial.clone(), &options.volume());
     let tidied = if result.is_ok() { trial.discard_the_rest() } else { trial.undo() };
     if let Err(error) = tidied {
         log::warn!("tidying up: {error}");

@@ -26,7 +26,10 @@ impl Place {
     }
 
     fn make(&self, size: Option<u64>, label: &[u8], force: bool) -> Result<()> {
-        make(&Images::new(&self.image), &MakeOptions { size, label: label.to_vec(), force })
+        make(
+            &Images::new(&self.image),
+            &MakeOptions { size, label: label.to_vec(), force, ..MakeOptions::default() },
+        )
     }
 
     fn label(&self) -> Vec<u8> {
