@@ -30,25 +30,37 @@ fn empty_file(ino: Ino, root: &Root) -> File {
     File { subject: ino.into(), entry: FileEntry::default(), latest: root.commit }
 }
 
-fn table_block(scan: &mut Scan<'_>, inodes: &mut Inodes, Leaf { index, stored, block }: &Leaf) {
-    if index * ENTRIES_PER_BLOCK >= MAX_FILES {
-        let problem = Problem::StrayBlocks { blocks: *index..index + 1 };
-        return scan.findings.add(Subject::FileTable, problem);
-    }
-    for slot in 0..ENTRIES_PER_BLOCK {
-        let ino = Ino(index * ENTRIES_PER_BLOCK + slot);
-        let file = |entry| File { subject: ino.into(), entry, latest: stored.birth };
-        match FileEntry::at(block, slot) {
-            Ok(entry) if ino == ATTRIBUTES => *inodes = Inodes::load(scan, &file(entry)),
-            Ok(entry) => contents(scan, inodes, ino, &file(entry)),
-            Err(error) => {
-                scan.findings.add(ino, Problem::BadFileEntry { cause: cause(&error) });
-                scan.incomplete = true;
-            }
+fn table_block(scan: &mut Scan<'_>, inodes: &mut Inodes, leaf: &Leaf) {
+    each_entry(scan, Subject::FileTable, leaf, |scan, ino, file| {
+        match file {
+            Some(file) if ino == ATTRIBUTES => *inodes = Inodes::load(scan, &file),
+            Some(file) => contents(scan, inodes, ino, &file),
+            None => {}
         }
         if let Some(seen) = inodes.get_mut(ino) {
             seen.scanned = true;
         }
+    });
+}
+
+/// Shows `visit` each file of a block of `table`. An entry that makes no sense is reported here.
+pub(super) fn each_entry(
+    scan: &mut Scan<'_>,
+    table: Subject,
+    Leaf { index, stored, block }: &Leaf,
+    mut visit: impl FnMut(&mut Scan<'_>, Ino, Option<File>),
+) {
+    if index * ENTRIES_PER_BLOCK >= MAX_FILES {
+        return scan.findings.add(table, Problem::StrayBlocks { blocks: *index..index + 1 });
+    }
+    for slot in 0..ENTRIES_PER_BLOCK {
+        let ino = Ino(index * ENTRIES_PER_BLOCK + slot);
+        let subject = ino.in_snapshot(table.snapshot_id()).into();
+        let entry = FileEntry::at(block, slot).inspect_err(|error| {
+            scan.findings.add(subject, Problem::BadFileEntry { cause: cause(error) });
+            scan.incomplete = true;
+        });
+        visit(scan, ino, entry.ok().map(|entry| File { subject, entry, latest: stored.birth }));
     }
 }
 

@@ -8,7 +8,8 @@ use serde::Serialize;
 
 use crate::Error;
 use crate::format::Addr;
-use crate::format::inode::{ATTRIBUTES, ORPHANS};
+use crate::format::inode::{ATTRIBUTES, ORPHANS, ROOT};
+use crate::format::pointer::is_vital;
 use crate::store::{BLOCK_SIZE, Ino};
 
 /// Findings beyond this many are only counted.
@@ -24,8 +25,35 @@ pub(crate) enum Subject {
     Volume,
     FreeSpace,
     FileTable,
-    /// A file of `tree`, and the inode of the same number.
+    SnapshotList,
+    /// The file table of the snapshot that has this root directory.
+    Snapshot(u64),
+    /// A file of `tree`, and the inode of the same number. That of a snapshot has its id on top.
     File(u64),
+}
+
+impl Subject {
+    /// The file table of a snapshot or, for id 0, the live one.
+    pub fn table(id: u64) -> Subject {
+        if id == 0 { Subject::FileTable } else { Subject::Snapshot(ROOT.in_snapshot(id).0) }
+    }
+
+    pub fn is_table(self) -> bool {
+        matches!(self, Subject::FileTable | Subject::Snapshot(_))
+    }
+
+    /// Zero unless it lies in a snapshot.
+    pub fn snapshot_id(self) -> u64 {
+        match self {
+            Subject::Snapshot(ino) | Subject::File(ino) => Ino(ino).snapshot_id(),
+            _ => 0,
+        }
+    }
+
+    /// Whether each of its blocks is stored twice.
+    pub fn is_doubled(self) -> bool {
+        !matches!(self, Subject::File(ino) if !is_vital(Ino(ino).in_snapshot(0)))
+    }
 }
 
 impl From<Ino> for Subject {
@@ -39,10 +67,13 @@ impl fmt::Display for Subject {
         match *self {
             Subject::Volume => f.write_str("the volume"),
             Subject::FreeSpace => f.write_str("the free-space bitmap"),
-            Subject::FileTable => f.write_str("the file table"),
-            Subject::File(ino) if ino == ATTRIBUTES.0 => f.write_str("the attribute table"),
-            Subject::File(ino) if ino == ORPHANS.0 => f.write_str("the orphan directory"),
-            Subject::File(ino) => write!(f, "inode {ino}"),
+            Subject::FileTable | Subject::Snapshot(_) => f.write_str("the file table"),
+            Subject::SnapshotList => f.write_str("the list of snapshots"),
+            Subject::File(ino) => match Ino(ino).in_snapshot(0) {
+                ATTRIBUTES => f.write_str("the attribute table"),
+                ORPHANS => f.write_str("the orphan directory"),
+                ino => write!(f, "inode {ino}"),
+            },
         }
     }
 }
@@ -102,6 +133,11 @@ pub(crate) enum Problem {
     Leaked { first: u64, count: u64 },
     #[error("{count} blocks from {first} on are in use, but marked as free")]
     MarkedFree { first: u64, count: u64 },
+
+    #[error("slot {slot} makes no sense: {cause}")]
+    BadSnapshot { slot: u64, cause: String },
+    #[error("the blocks that it shares with later files are not those that their births say")]
+    WrongSharing,
 
     #[error("its entry in the file table makes no sense: {cause}")]
     BadFileEntry { cause: String },

@@ -2,6 +2,7 @@
 //!
 //! 1. `files` goes through the file table, and `scan` follows each file's pointers. The attribute
 //!    table comes first, so every later file is checked against its inode as it is read.
+//!    `snapshots` then follows what each snapshot adds, and `sharing` checks the rest.
 //! 2. `links` compares each inode with the names that were found for it.
 //! 3. `space` compares the bitmap with the blocks that were reached.
 //! 4. `paths` names the files that have findings.
@@ -20,6 +21,8 @@ mod log;
 mod paths;
 mod report;
 mod scan;
+mod sharing;
+mod snapshots;
 mod space;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -29,7 +32,6 @@ use self::finding::{Finding, Problem, Subject};
 pub use self::report::Report;
 use self::scan::Scan;
 use crate::format::inode::ROOT;
-use crate::format::pointer::FileEntry;
 use crate::store::Store;
 use crate::text::escape;
 use crate::tree::anchor::Anchor;
@@ -101,7 +103,7 @@ fn check_commit(
 ) -> Result<(Report, bool)> {
     let Anchor { header, root, salvage, bad_copies, .. } = Anchor::load(&device)?;
     // Blocks that only an unknown feature reaches would look leaked.
-    if header.features.safe_to_read != 0 || root.snapshots != FileEntry::default() {
+    if header.features.safe_to_read != 0 {
         return Err(Error::Unusable(
             "uses features that this program cannot check; upgrade stratafs".into(),
         ));
@@ -120,12 +122,16 @@ fn check_commit(
         scan.findings.add(Subject::Volume, Problem::BadLog { cause: finding::cause(error) });
     }
 
+    let snapshots = snapshots::list(&mut scan, &root);
     let mut inodes = files::check(&mut scan, &root);
+    snapshots::check(&mut scan, &snapshots);
     let (claims, mut findings) = scan.finish();
     links::check(&disk, &mut inodes, &mut findings);
     space::check(&disk, &root, &claims, &mut findings);
     let subjects = findings.listed.iter().map(|finding| finding.subject);
-    let paths = paths::find(&disk, &root.table, &inodes, subjects.chain(named.iter().copied()));
+    let subjects: Vec<Subject> = subjects.chain(named.iter().copied()).collect();
+    let mut paths = paths::find(&disk, &root.table, &inodes, subjects.iter().copied());
+    paths.extend(snapshots::paths(&disk, &root, &snapshots, &subjects));
     for finding in &mut findings.listed {
         finding.path = paths.get(&finding.subject).cloned();
     }

@@ -2,6 +2,9 @@
 //!
 //! Blocks of structure are read at once and handed to the caller. File data waits in a queue that
 //! many files share, and is read in disk order, so that small files also make long runs.
+//!
+//! In a snapshot the scan stops at what a later table has claimed, so its counts are not known.
+//! A lost pointer there is damage that a repair has dealt with, and no finding.
 
 use std::ops::Range;
 
@@ -9,10 +12,11 @@ use rangemap::RangeSet;
 
 use super::Progress;
 use super::finding::{Field, Findings, Problem, Subject, cause};
-use crate::format::pointer::{FileEntry, MAX_HEIGHT, Pointer, Stored, is_vital};
+use super::sharing::Sharing;
+use crate::format::pointer::{FileEntry, MAX_HEIGHT, Pointer, Stored};
 use crate::format::root::Root;
 use crate::format::{Addr, Commit};
-use crate::store::{BLOCK_SIZE, Block, DISK, Ino};
+use crate::store::{BLOCK_SIZE, Block, DISK};
 use crate::tree::claims::Claims;
 use crate::tree::disk::Disk;
 use crate::tree::walk::{Place, walk_file};
@@ -31,12 +35,6 @@ pub(super) struct File {
     pub latest: Commit,
 }
 
-impl File {
-    fn is_doubled(&self) -> bool {
-        !matches!(self.subject, Subject::File(ino) if !is_vital(Ino(ino)))
-    }
-}
-
 /// A block of structure that has passed its checksum.
 pub(super) struct Leaf {
     pub index: u64,
@@ -53,11 +51,14 @@ struct Queued {
     stored: Stored,
     /// The bytes of the block that lie within the file's size.
     filled: usize,
+    /// The position of the table in which it was found.
+    table: usize,
 }
 
 pub(super) struct Scan<'a> {
     pub disk: &'a Disk,
     pub findings: Findings,
+    pub sharing: Sharing,
     root: &'a Root,
     quick: bool,
     progress: &'a mut dyn FnMut(Progress),
@@ -83,6 +84,7 @@ impl<'a> Scan<'a> {
         Scan {
             disk,
             findings,
+            sharing: Sharing::default(),
             root,
             quick,
             progress,
@@ -102,7 +104,8 @@ impl<'a> Scan<'a> {
                 scan.findings.add(file.subject, Problem::StrayBlocks { blocks: index..index + 1 });
             } else if !scan.quick {
                 let filled = left.min(BLOCK_SIZE as u64) as usize;
-                scan.queue.push(Queued { subject: file.subject, index, stored, filled });
+                let (subject, table) = (file.subject, scan.sharing.current);
+                scan.queue.push(Queued { subject, index, stored, filled, table });
                 if scan.queue.len() == QUEUE_BLOCKS {
                     scan.read_queue();
                 }
@@ -120,7 +123,10 @@ impl<'a> Scan<'a> {
             };
             first_use
                 && read_copies(scan.disk, &stored, file.subject, &mut scan.findings)
-                    .map_err(|error| scan.unreadable(file.subject, index..index + 1, &error))
+                    .map_err(|error| {
+                        let others = scan.sharing.other_holders(stored.birth, scan.sharing.current);
+                        scan.unreadable(file.subject, index..index + 1, &error, &others)
+                    })
                     .map(|block| visit(scan, Leaf { index, stored, block }))
                     .is_ok()
         })
@@ -137,21 +143,31 @@ impl<'a> Scan<'a> {
         let (mut gaps, mut blocks, mut end, mut counted) = (Gaps::new(), 0, 0, true);
         // For each level, the birth of the pointer block that is being read above it.
         let mut latest = [file.latest; MAX_HEIGHT as usize + 1];
-        let disk = self.disk;
+        let (disk, in_snapshot) = (self.disk, subject.snapshot_id() != 0);
         let walked = walk_file(disk, &entry, &mut |place, pointer| {
             let level = usize::from(place.level);
             end = end.max(place.first + 1);
+            if in_snapshot && matches!(pointer, Ok(Pointer::Lost)) {
+                return Ok(false);
+            }
             let stored = match pointer.and_then(|pointer| target(disk, pointer)) {
                 Ok(stored) => stored,
                 Err(error) => {
                     let last = place.blocks().end.min(entry.length.max(place.first + 1));
-                    self.unreadable(subject, place.first..last, &error);
+                    self.unreadable(subject, place.first..last, &error, "");
                     gaps.insert(place.blocks());
                     counted = false;
                     return Ok(false);
                 }
             };
-            let first_use = stored.is_none_or(|it| self.claim(file, place, &it, latest[level]));
+            if let Some(stored) = stored {
+                self.check_birth(file, place, stored, latest[level]);
+                if in_snapshot && self.claims.contains(stored.addr) {
+                    self.sharing.stop(subject, place, stored);
+                    return Ok(false);
+                }
+            }
+            let first_use = stored.is_none_or(|it| self.claim(subject, place, &it));
             let known = if let (1.., Some(stored)) = (level, stored) {
                 latest[level - 1] = stored.birth;
                 if first_use && stored.copy.is_some() {
@@ -162,7 +178,7 @@ impl<'a> Scan<'a> {
                 first_use
             } else {
                 blocks += 1;
-                self.reserved += u64::from(stored.is_none());
+                self.reserved += u64::from(stored.is_none() && !in_snapshot);
                 leaf(self, place.first, stored, first_use)
             };
             if !known {
@@ -171,30 +187,40 @@ impl<'a> Scan<'a> {
             Ok(known)
         });
         debug_assert!(walked.is_ok(), "only the visitor can end a walk");
-        self.findings.compare(subject, Field::EntryLength, entry.length, entry.length.max(end));
-        if counted {
+        if !in_snapshot {
+            self.findings.compare(subject, Field::EntryLength, entry.length, entry.length.max(end));
+        }
+        if counted && !in_snapshot {
             self.findings.compare(subject, Field::EntryBlocks, entry.blocks, blocks);
         }
         self.incomplete |= !counted;
         gaps
     }
 
-    /// Checks a pointer's own fields, and returns whether nothing else has led to its block.
-    fn claim(&mut self, file: &File, place: Place, stored: &Stored, latest: Commit) -> bool {
+    fn check_birth(&mut self, file: &File, place: Place, stored: Stored, latest: Commit) {
+        if file.subject != Subject::SnapshotList {
+            let is_top = file.subject.is_table() && place.level == file.entry.height;
+            self.sharing.note(file.subject, place, stored, (!is_top).then_some(latest));
+        }
         let (level, index, block) = (place.level, place.first, stored.addr.0);
         let (birth, latest) = (stored.birth.0, latest.0);
         if !(1..=latest).contains(&birth) {
             let problem = Problem::WrongBirth { level, index, block, birth, latest };
             self.findings.add(file.subject, problem);
         }
-        if stored.copy.is_some() != file.is_doubled() {
-            let wanted = 1 + u8::from(file.is_doubled());
-            self.findings.add(file.subject, Problem::WrongCopies { level, index, block, wanted });
+    }
+
+    /// Checks a pointer's copies, and returns whether nothing else has led to its block.
+    fn claim(&mut self, subject: Subject, place: Place, stored: &Stored) -> bool {
+        let (level, index, block) = (place.level, place.first, stored.addr.0);
+        if stored.copy.is_some() != subject.is_doubled() {
+            let wanted = 1 + u8::from(subject.is_doubled());
+            self.findings.add(subject, Problem::WrongCopies { level, index, block, wanted });
         }
         let mut first_use = true;
         for addr in stored.addrs() {
             if !self.claims.claim(addr) {
-                self.findings.add(file.subject, Problem::UsedTwice { level, index, block: addr.0 });
+                self.findings.add(subject, Problem::UsedTwice { level, index, block: addr.0 });
                 first_use &= addr != stored.addr;
             } else if self.claims.count().is_multiple_of(BLOCKS_PER_PROGRESS) {
                 self.show_progress();
@@ -208,8 +234,8 @@ impl<'a> Scan<'a> {
         (self.progress)(Progress { done: self.claims.count().min(total), total });
     }
 
-    fn unreadable(&mut self, subject: Subject, blocks: Range<u64>, error: &Error) {
-        self.findings.add(subject, Problem::Unreadable { blocks, cause: cause(error) });
+    fn unreadable(&mut self, subject: Subject, blocks: Range<u64>, error: &Error, more: &str) {
+        self.findings.add(subject, Problem::Unreadable { blocks, cause: cause(error) + more });
     }
 
     fn read_queue(&mut self) {
@@ -220,7 +246,7 @@ impl<'a> Scan<'a> {
             let start = run[0].stored.addr.0;
             let together = self.disk.below.read(DISK, start..start + run.len() as u64);
             let mut together = together.unwrap_or_default().into_iter();
-            for &Queued { subject, index, stored, filled } in run {
+            for &Queued { subject, index, stored, filled, table } in run {
                 // Whatever the one call did not deliver is read alone, for its copy or its error.
                 let block = match together.next() {
                     Some(block) if block.checksum() == stored.checksum && stored.copy.is_none() => {
@@ -231,7 +257,10 @@ impl<'a> Scan<'a> {
                 match block {
                     Ok(block) if block[filled..] == Block::zeros()[filled..] => {}
                     Ok(_) => self.findings.add(subject, Problem::DirtyTail { index }),
-                    Err(error) => self.unreadable(subject, index..index + 1, &error),
+                    Err(error) => {
+                        let others = self.sharing.other_holders(stored.birth, table);
+                        self.unreadable(subject, index..index + 1, &error, &others)
+                    }
                 }
             }
         }

@@ -1,18 +1,22 @@
-//! One slot of the list of snapshots.
+//! The list of snapshots: its slots, and the rules between them.
 
 use bytes::{Buf, BufMut};
+use rustc_hash::FxHashSet;
 
 use super::Commit;
 use super::bucket::is_valid_name;
 use super::inode::Time;
 use super::pointer::{ENTRY_SIZE, FileEntry};
-use crate::Result;
+use super::root::Root;
 use crate::error::ensure;
 use crate::store::{BLOCK_SIZE, Block};
+use crate::text::escape;
+use crate::{Error, Result};
 
 const SLOT_SIZE: usize = 512;
 pub(crate) const SLOTS_PER_BLOCK: u64 = (BLOCK_SIZE / SLOT_SIZE) as u64;
 pub(crate) const MAX_SNAPSHOTS: u64 = 8192;
+pub(crate) const LIST_BLOCKS: u64 = MAX_SNAPSHOTS / SLOTS_PER_BLOCK;
 /// Ids go from 1 to this, so that one fits above an inode's number.
 pub(crate) const MAX_ID: u64 = (1 << 23) - 1;
 
@@ -69,6 +73,42 @@ impl Snapshot {
             name,
         }))
     }
+}
+
+/// A slot's number, and what it holds.
+pub(crate) type Slot = (u64, Result<Snapshot>);
+
+/// The slots in use in block `index` of the list.
+pub(crate) fn slots(block: &Block, index: u64) -> impl Iterator<Item = Slot> {
+    (index * SLOTS_PER_BLOCK..(index + 1) * SLOTS_PER_BLOCK)
+        .filter_map(|slot| Some((slot, Snapshot::at(block, slot).transpose()?)))
+}
+
+/// Parts the snapshots that can be used, oldest first, from the slots that cannot.
+pub(crate) fn sift(mut slots: Vec<Slot>, root: &Root) -> (Vec<Snapshot>, Vec<(u64, Error)>) {
+    slots.sort_by_key(|(_, one)| one.as_ref().ok().map(|one| one.commit));
+    let (mut sound, mut bad) = (Vec::<Snapshot>::new(), Vec::new());
+    let (mut ids, mut names) = (FxHashSet::default(), FxHashSet::default());
+    for (slot, one) in slots {
+        match one {
+            Ok(one)
+                if one.commit <= root.commit
+                    && one.reserved <= root.blocks
+                    && sound.last().is_none_or(|last| last.commit < one.commit)
+                    && ids.insert(one.id)
+                    && names.insert(one.name.clone()) =>
+            {
+                sound.push(one)
+            }
+            Ok(one) => {
+                let name = escape(&one.name);
+                let why = format!("snapshot '{name}' contradicts another or the root");
+                bad.push((slot, Error::damaged(why)));
+            }
+            Err(error) => bad.push((slot, error)),
+        }
+    }
+    (sound, bad)
 }
 
 fn offset_of(slot: u64) -> usize {

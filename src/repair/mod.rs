@@ -87,6 +87,9 @@ pub fn repair(
 fn round(device: Store, journal: &mut Journal, progress: &mut dyn FnMut(Progress)) -> Result<bool> {
     let cache = Cache::new(device, CACHE_BLOCKS, Policy::Clock, WriteMode::Through);
     let mut volume = Overhaul::begin(Arc::new(cache))?;
+    if volume.root.snapshots != Default::default() {
+        return Err(Error::Unusable("cannot repair a volume that has snapshots".into()));
+    }
     let result = blocks::mend(&mut volume, journal, progress).and_then(|lost_entries| {
         let mut files = Files::new(&mut volume, journal);
         replay(&mut files)?;

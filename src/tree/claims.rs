@@ -25,6 +25,12 @@ impl Claims {
         new
     }
 
+    pub fn contains(&self, Addr(addr): Addr) -> bool {
+        let chunk = self.chunks.get(&(addr / CHUNK_BLOCKS));
+        chunk
+            .is_some_and(|words| words[(addr % CHUNK_BLOCKS / 64) as usize] >> (addr % 64) & 1 == 1)
+    }
+
     pub fn count(&self) -> u64 {
         self.count
     }

@@ -17,7 +17,9 @@ use crate::error::ensure;
 use crate::format::inode::Time;
 use crate::format::pointer::{ENTRIES_PER_BLOCK, FileEntry, Pointer, Stored};
 use crate::format::root::Root;
-use crate::format::snapshot::{MAX_ID, MAX_SNAPSHOTS, SLOTS_PER_BLOCK, Snapshot};
+use crate::format::snapshot::{
+    self, LIST_BLOCKS, MAX_ID, MAX_SNAPSHOTS, SLOTS_PER_BLOCK, Snapshot,
+};
 use crate::format::{Addr, Commit, bucket};
 use crate::store::Block;
 use crate::text::escape;
@@ -38,22 +40,11 @@ impl std::ops::Deref for Snapshots {
 impl Snapshots {
     pub fn read(disk: &Disk, root: &Root) -> Result<Snapshots> {
         let length = root.snapshots.length;
-        ensure(length <= MAX_SNAPSHOTS / SLOTS_PER_BLOCK, "the list of snapshots is too long")?;
+        ensure(length <= LIST_BLOCKS, "the list of snapshots is too long")?;
         let blocks = disk.read_all(&walk::pointers(disk, &root.snapshots, 0..length)?)?;
-        let slots = (0..length * SLOTS_PER_BLOCK)
-            .map(|slot| Snapshot::at(&blocks[(slot / SLOTS_PER_BLOCK) as usize], slot));
-        let mut all: Vec<Snapshot> = slots.filter_map(Result::transpose).collect::<Result<_>>()?;
-        all.sort_by_key(|snapshot| snapshot.commit);
-        let ids: FxHashSet<_> = all.iter().map(|snapshot| snapshot.id).collect();
-        let names: FxHashSet<_> = all.iter().map(|snapshot| &snapshot.name).collect();
-        ensure(
-            ids.len() == all.len()
-                && names.len() == all.len()
-                && all.windows(2).all(|pair| pair[0].commit < pair[1].commit)
-                && all.iter().all(|one| one.commit <= root.commit && one.reserved <= root.blocks),
-            "the snapshots contradict each other or the root",
-        )?;
-        Ok(Snapshots(Arc::new(all)))
+        let slots = (0..).zip(&blocks).flat_map(|(index, block)| snapshot::slots(block, index));
+        let (all, mut bad) = snapshot::sift(slots.collect(), root);
+        bad.pop().map_or(Ok(Snapshots(Arc::new(all))), |(_, error)| Err(error))
     }
 
     /// Where the snapshot called `name` stands in the order.

@@ -4,6 +4,7 @@ mod blocks;
 mod bounds;
 pub(crate) mod image;
 mod names;
+pub(crate) mod snapshots;
 
 /// Asserts that an image has a finding about `subject` that matches `problem`, and that a
 /// copy of it can be repaired.
