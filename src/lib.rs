@@ -22,6 +22,7 @@ pub mod fuzz;
 mod instruments;
 mod make;
 mod mountinfo;
+mod nbd;
 mod pages;
 pub mod passthrough;
 pub mod queue;

@@ -176,7 +176,8 @@ impl Plan {
 }
 
 fn is_missing(path: &Path) -> bool {
-    path.symlink_metadata().is_err_and(|cause| cause.kind() == ErrorKind::NotFound)
+    !crate::nbd::is_uri(path)
+        && path.symlink_metadata().is_err_and(|cause| cause.kind() == ErrorKind::NotFound)
 }
 
 fn parse_cache(text: &str) -> Result<CacheChoice, String> {

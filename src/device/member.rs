@@ -25,6 +25,12 @@ impl Member {
         Ok(Member { store: image.clone(), name: escape_path(path), image })
     }
 
+    /// Whether it is an NBD export: no file, fixed in size, and not locked.
+    #[allow(dead_code)]
+    pub fn is_remote(&self) -> bool {
+        crate::nbd::is_uri(Path::new(&self.name))
+    }
+
     /// From now on, a program that wants the image waits for it instead of being refused.
     pub fn finishing(&self) {
         self.image.finishing();
