@@ -156,18 +156,26 @@ impl BlockStore for Passthrough {
         if blocks == old {
             return Ok(());
         }
-        if self.claim.is_some() {
+        // Its owner may have extended it since the open.
+        let length =
+            (&self.file).seek(SeekFrom::End(0)).map_err(|cause| Error::io(&self.name, cause))?;
+        let present = length / BLOCK_BYTES;
+        if (old..=present).contains(&blocks) {
+            self.blocks.store(blocks, SeqCst);
+            self.unflushed.store(true, SeqCst);
+            return Ok(());
+        } else if self.claim.is_some() {
             return Err(Error::Unusable(format!(
                 "{}: a block device keeps its size of {}; resize the device itself",
                 self.name,
-                human_size(old * BLOCK_BYTES)
+                human_size(length)
             )));
         }
         let bytes = blocks.saturating_mul(BLOCK_BYTES);
         let resized = self.change(|| {
             i64::try_from(bytes).map_err(|_| Errno::EFBIG)?;
             // A partial last block would otherwise show through in the first new one.
-            self.file.set_len(bytes.min(old * BLOCK_BYTES))?;
+            self.file.set_len(bytes.min(present * BLOCK_BYTES))?;
             self.file.set_len(bytes)
         });
         resized.map_err(|cause| {
