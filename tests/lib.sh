@@ -138,6 +138,24 @@ own_fuse_device() {
     mount --bind nodes/fuse /dev/fuse
 }
 
+# Gives this directory to nobody, and /dev/fuse the mode that desktops give it.
+let_nobody_mount() {
+    chown 65534:65534 . mnt
+    own_fuse_device "${1:-666}"
+}
+
+# write_and_hold DATA FILE [PREFIX...]: writes FILE from a process that keeps it open to the end of
+# the test. With writeback_cache, any `close` would send the data to the daemon.
+write_and_hold() {
+    local gate held
+    gate=$(mktemp -u gate.XXXXXX)
+    mkfifo -m 666 "$gate"
+    # shellcheck disable=SC2016 # the inner shell expands them
+    "${@:3}" sh -c 'exec cat "$0" "$1" >"$2"' "$1" "$gate" "$2" &
+    # shellcheck disable=SC2034 # the descriptor only has to stay open
+    exec {held}>"$gate"
+}
+
 # Prints the path of a tree of some thousands of real files.
 real_tree() {
     dirname "$(realpath "$(compgen -G '/usr/lib*/python3*/os.py' | tail -n 1)")"

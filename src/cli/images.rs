@@ -16,7 +16,6 @@ impl ReachArgs {
 }
 
 /// For a command that takes one image, and more arguments after it.
-#[allow(dead_code)]
 #[derive(clap::Args)]
 #[group(skip)]
 pub(super) struct MemberArgs {
@@ -27,7 +26,6 @@ pub(super) struct MemberArgs {
     reach: ReachArgs,
 }
 
-#[allow(dead_code)]
 impl MemberArgs {
     pub fn images(&self, first: &std::path::Path) -> Images {
         self.reach.images(&[&[first.to_owned()], &self.members[..]].concat())

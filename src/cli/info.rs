@@ -45,15 +45,19 @@ fn describe(images: &Images) -> Result<Description> {
     info.map(Description::from).map_err(|error| error.of_image(&device.name))
 }
 
+/// Seconds since 1970, as a date and time in UTC.
+pub(super) fn date(seconds: u64) -> String {
+    let time =
+        i64::try_from(seconds).ok().and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
+    time.map_or("unknown".into(), |time| time.to_string())
+}
+
 fn table(volume: &Description) -> String {
-    let created = i64::try_from(volume.created)
-        .ok()
-        .and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
     let rows = [
         ("label", escape(volume.label.as_bytes())),
         ("uuid", volume.uuid.clone()),
         ("format", volume.format.to_string()),
-        ("created", created.map_or("unknown".into(), |time| time.to_string())),
+        ("created", date(volume.created)),
         ("commit", volume.commit.to_string()),
         ("size", human_size(volume.size)),
         ("used", human_size(volume.used_bytes)),

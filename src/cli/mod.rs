@@ -11,9 +11,12 @@ mod logger;
 pub mod mkfs;
 mod mount;
 mod options;
+mod resize;
 mod run;
+mod snapshot;
 mod stats;
 pub mod stratafs;
+mod volume;
 
 use std::io::Write;
 

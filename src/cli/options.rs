@@ -2,7 +2,9 @@
 //!
 //! A flag and its `-o` form share one parser, so a bad value is refused before any image is opened.
 
+use std::ffi::OsString;
 use std::io::ErrorKind;
+use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -64,6 +66,9 @@ pub(super) struct Arguments {
     /// Never write the image; any number of readers may share it
     #[arg(short, long)]
     read_only: bool,
+    /// Mount this snapshot in place of the live files, read-only
+    #[arg(long, value_name = "NAME")]
+    snapshot: Option<OsString>,
     #[command(flatten)]
     layers: LayerArgs,
     #[command(flatten)]
@@ -109,6 +114,7 @@ impl Arguments {
         plan.options.no_poll = self.no_poll;
         let stack = &mut plan.options.stack;
         self.layers.apply(stack);
+        stack.snapshot = self.snapshot.map(OsString::into_vec);
         stack.dirty_ratio = self.dirty_ratio.unwrap_or(stack.dirty_ratio);
         stack.read_ahead = self.read_ahead.unwrap_or(stack.read_ahead);
         stack.commit_interval = self.commit.unwrap_or(stack.commit_interval);
@@ -118,6 +124,11 @@ impl Arguments {
         }
         // A promise not to write outweighs an `rw` that a script adds by habit.
         plan.options.stack.read_only |= self.read_only;
+        if plan.create.is_some() && plan.options.stack.snapshot.is_some() {
+            return Err(Error::Unusable(
+                "a new image has no snapshots; give --create or --snapshot, not both".into(),
+            ));
+        }
         Ok(plan)
     }
 }
@@ -133,6 +144,7 @@ impl Plan {
             ("" | "defaults" | "default_permissions", None) => {}
             ("foreground", None) => self.foreground = true,
             ("create", _) => self.create = Some(size(text?)?),
+            ("snapshot", _) => options.stack.snapshot = Some(text?.into()),
             ("cache", _) => options.stack.cache = parse_cache(text?)?,
             ("cache_size", _) => options.stack.cache_size = parse_cache_size(text?)?,
             ("write_through", None) => options.stack.write_mode = WriteMode::Through,

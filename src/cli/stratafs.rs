@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use clap::{ArgAction, Parser, Subcommand};
 
-use super::{disktest, info, mount, run, stats};
+use super::{disktest, info, mount, resize, run, snapshot, stats};
 use crate::Result;
 use crate::fuse::{self, control::Client};
 
@@ -43,6 +43,11 @@ enum Command {
     Stats(stats::Arguments),
     /// Show the label, UUID, format, space and files of an image or a mount
     Info(info::Arguments),
+    /// Create, delete, list or roll back to snapshots
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
+    /// Grow an image or a mount
+    Resize(resize::Arguments),
     /// Exercise the block layers on a scratch image
     Disktest(disktest::Arguments),
 }
@@ -64,6 +69,8 @@ fn execute(command: Command) -> Result<ExitCode> {
         Command::Unmount { mountpoint } => fuse::unmount(&mountpoint)?,
         Command::Sync { mountpoint } => Client::connect(&mountpoint)?.sync()?,
         Command::Stats(arguments) => stats::execute(&arguments)?,
+        Command::Snapshot(command) => snapshot::execute(command)?,
+        Command::Resize(arguments) => resize::execute(&arguments)?,
         Command::Disktest(arguments) => disktest::execute(&arguments)?,
         Command::Info(arguments) => info::execute(&arguments)?,
     }

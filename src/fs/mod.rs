@@ -23,6 +23,7 @@ mod xattr;
 use std::sync::atomic::AtomicU64;
 use std::time::SystemTime;
 
+use parking_lot::Mutex;
 use uuid::Uuid;
 
 pub(crate) use self::acl::validate_acls;
@@ -51,6 +52,8 @@ pub struct Fs {
     hash_key: [u8; 16],
     atime: Atime,
     holds: Holds,
+    /// When a snapshot last came or went, if any has since the open.
+    snapshots_changed: Mutex<Option<Time>>,
     /// The inode that the log last named as damaged.
     last_reported: AtomicU64,
 }
@@ -117,7 +120,8 @@ impl Fs {
 
     pub(crate) fn open(pages: Pages, atime: Atime) -> Result<Fs> {
         let hash_key = pages.read(table::head)?.hash_key;
-        let fs = Fs { pages, hash_key, atime, holds: Holds::default(), last_reported: 0.into() };
+        let (holds, snapshots_changed, last_reported) = Default::default();
+        let fs = Fs { pages, hash_key, atime, holds, snapshots_changed, last_reported };
         fs.read_op(ROOT, |op| op.load_directory(ROOT))?;
         fs.free_all_orphans();
         Ok(fs)
@@ -199,7 +203,7 @@ impl Fs {
 
     /// The space and the files there are, counting changes that are only in memory.
     pub fn usage(&self) -> Result<Usage> {
-        self.holds.await_orphans(orphans::STATFS_PATIENCE);
+        self.await_deletions();
         let capacity = self.pages.capacity();
         // The attribute table is stored twice.
         let free_files = capacity.available * RECORDS_PER_BLOCK / 2;

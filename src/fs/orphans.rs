@@ -20,7 +20,7 @@ use crate::{Error, Result};
 // The kernel says that it is done with a file only after `unlink` or `close` has returned, so the
 // caller's next request can come first. These are the waits for such news.
 const ENOSPC_PATIENCE: Duration = Duration::from_millis(50);
-pub(super) const STATFS_PATIENCE: Duration = Duration::from_millis(10);
+const STATFS_PATIENCE: Duration = Duration::from_millis(10);
 
 /// Which inodes are in use.
 #[derive(Default)]
@@ -94,6 +94,11 @@ impl Fs {
             (table.freeing, table.freed) = (table.freeing - 1, table.freed + 1);
             self.holds.freed.notify_all();
         }
+    }
+
+    /// Waits a moment for the files that were just deleted to give up their space.
+    pub(crate) fn await_deletions(&self) {
+        self.holds.await_orphans(STATFS_PATIENCE);
     }
 
     /// Frees a new orphan now, or when it is forgotten.

@@ -36,12 +36,18 @@ fn root_of(snapshot: &Snapshot) -> Ino {
 impl Fs {
     /// Saves the state after every operation that has returned. It costs one commit.
     pub fn create_snapshot(&self, name: &[u8]) -> Result<()> {
-        self.pages.create_snapshot(name, self.now())
+        self.await_deletions();
+        self.pages.create_snapshot(name, self.now()).map(|()| self.touch_snapshots())
     }
 
     /// Deletes a snapshot, and frees the space that it alone holds.
     pub fn delete_snapshot(&self, name: &[u8]) -> Result<()> {
-        self.pages.delete_snapshot(name)
+        self.pages.delete_snapshot(name).map(|()| self.touch_snapshots())
+    }
+
+    /// Whoever caches the listing of `.snapshots` relies on its time to change after it does.
+    fn touch_snapshots(&self) {
+        *self.snapshots_changed.lock() = Some(self.now());
     }
 
     /// Makes the volume what it was in a snapshot, which stays, and closes it. If there are later
@@ -69,7 +75,8 @@ impl Fs {
     pub(super) fn snapshots_attr(&self) -> Result<Attr> {
         let root = self.read_op(ROOT, |op| op.load(ROOT))?;
         let all = self.pages.snapshots();
-        let changed = all.last().map_or(root.btime, |newest| newest.created);
+        let newest = all.last().map(|newest| newest.created);
+        let changed = self.snapshots_changed.lock().or(newest).unwrap_or(root.btime);
         let inode = Inode {
             uid: root.uid,
             gid: root.gid,

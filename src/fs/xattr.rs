@@ -88,6 +88,9 @@ impl Op<'_, '_> {
 
 impl Fs {
     fn xattrs(&self, ino: Ino) -> Result<Xattrs> {
+        if ino == super::SNAPSHOTS {
+            return Ok(Xattrs::default());
+        }
         self.read_op(ino, |op| {
             let node = op.load(ino)?;
             op.xattrs(&node)

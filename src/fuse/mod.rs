@@ -1,19 +1,21 @@
 //! The top layer: it turns the kernel's requests into calls on [`Fs`](crate::fs::Fs), and holds no
 //! filesystem logic.
 //!
-//! `requests` speaks FUSE, helped by `arguments`, `caller`, `listing` and `replies`.
-//! `mount` is the life of one mount, from the open of its
-//! image to its last commit. `kernel` attaches and detaches it, `table` finds it again, and
-//! `control` lets other programs talk to it.
+//! `requests` speaks FUSE, helped by `serving`, `arguments`, `caller`, `listing` and `replies`.
+//! `mount` is the life of one mount, from the open of its image to its last commit. `kernel`
+//! attaches and detaches it, `table` finds it again, and `control` lets other programs talk to it.
+//! `kernel_cache` tells the kernel what they change.
 
 mod arguments;
 mod caller;
 pub(crate) mod control;
 mod kernel;
+mod kernel_cache;
 mod listing;
 mod mount;
 mod replies;
 mod requests;
+mod serving;
 mod table;
 #[cfg(test)]
 mod tests;

@@ -16,7 +16,8 @@ use parking_lot::RwLock;
 use super::Options;
 use super::control::{Client, Server};
 use super::kernel::{self, IfBusy};
-use super::requests::{Requests, Served};
+use super::kernel_cache::KernelCache;
+use super::serving::{Requests, Served};
 use super::table::Entry;
 use super::turns::Turns;
 use crate::device::{Device, Images};
@@ -33,6 +34,7 @@ pub struct Mount {
     fs: Served,
     entry: Entry,
     connection: Arc<OwnedFd>,
+    cache: Arc<KernelCache>,
     control: Server,
     ends: (Sender<End>, Receiver<End>),
 }
@@ -60,7 +62,8 @@ impl Mount {
     /// Mounts the volume in `images` at the directory `point`, and returns once it is usable.
     pub fn new(images: &Images, point: &Path, options: &Options) -> Result<Mount> {
         let point = vacate(point)?;
-        let access = if options.stack.read_only { Access::Read } else { Access::Write };
+        let read_only = options.stack.read_only || options.stack.snapshot.is_some();
+        let access = if read_only { Access::Read } else { Access::Write };
         let device = Device::open(images, access)?;
         let fuse = kernel::open_device()?;
         let fs = device.open_fs(&options.stack)?;
@@ -93,18 +96,21 @@ impl Mount {
             Turns::new(connection.clone(), REQUEST_THREADS, !options.no_poll),
             options,
         );
+        let cache = requests.cache.clone();
         // The kernel keeps other users out, so fuser need not.
         let session =
             Session::from_fd(requests, for_session, SessionACL::All, config).map_err(failed)?;
+        cache.connect(session.notifier()).map_err(failed)?;
         let entry = find(point)?;
         kernel::widen_read_ahead(&entry.device);
-        let control = Server::start(&entry, fs.clone(), connection.clone()).map_err(failed)?;
+        let control =
+            Server::start(&entry, fs.clone(), cache.clone(), connection.clone()).map_err(failed)?;
         let ends = channel();
         let over = ends.0.clone();
         let run = move || drop(over.send(End::SessionOver(session.run())));
         thread::Builder::new().name("session".into()).spawn(run).map_err(failed)?;
         log::info!("{} is mounted at {}", device.name, escape_path(point));
-        Ok(Mount { device, fs, entry, connection, control, ends })
+        Ok(Mount { device, fs, entry, connection, cache, control, ends })
     }
 
     /// A handle with which to end this mount.
@@ -142,7 +148,8 @@ impl Mount {
             log::warn!("{}: still in use; unmounting all the same", escape_path(point));
             // What was written through a mapping may still be with the kernel.
             let _ = File::open(point).map(nix::unistd::syncfs);
-            kernel::detach(point, IfBusy::Detach)
+            let collected = self.cache.collect_writes();
+            kernel::detach(point, IfBusy::Detach).and(collected)
         })
     }
 }

@@ -1,129 +1,36 @@
 //! One call on `fs` for each request of the kernel.
 //!
-//! - Every request passes through [`Requests::answer`].
 //! - The kernel checks permissions, keeps locks and tracks open files. A file lives until FORGET.
 //! - Every entry that the kernel will count is held before it is sent.
 
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
-    InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, FopenFlags, INodeNo, KernelConfig,
+    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx,
+    ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
 };
-use parking_lot::RwLock;
 
-use super::Options;
 use super::arguments::{self, ino, new_inode, permissions};
 use super::caller::{identify, is_root};
 use super::listing::{add_with_attr, list};
-use super::replies::{BUFFER, Reply, file_type};
-use super::turns::Turns;
+use super::replies::{BUFFER, file_type};
+use super::serving::Requests;
+use crate::Error;
 use crate::error::refuse_if;
-use crate::fs::{Attr, Fs, Kind, NewInode, SetAttr};
-use crate::{Error, Result};
+use crate::fs::{Fs, Kind, SetAttr};
 
-const MAX_WRITE: u32 = 1 << 20;
 /// The reply to a copy counts its bytes in 32 bits.
 const MAX_COPY: u64 = 1 << 30;
 
-/// The filesystem, until it is taken out to be closed. A request holds the lock for reading, so
-/// the last commit covers every change that was acknowledged.
-pub(super) type Served = Arc<RwLock<Option<Fs>>>;
-
-pub(super) struct Requests {
-    fs: Served,
-    turns: Arc<Turns>,
-    options: Options,
-    /// What the kernel can do.
-    offered: InitFlags,
-}
-
-impl Requests {
-    pub(super) fn new(fs: Served, turns: Arc<Turns>, options: &Options) -> Self {
-        Requests { fs, turns, options: options.clone(), offered: InitFlags::empty() }
-    }
-
-    /// Does the work of one request and answers it, also if the work panics.
-    pub(super) fn serve<R: Reply>(
-        &self,
-        reply: R,
-        work: impl FnOnce(&Fs, &mut R) -> Result<R::Value>,
-    ) {
-        self.turns.take(|| self.answer(reply, work));
-    }
-
-    fn answer<R: Reply>(&self, mut reply: R, work: impl FnOnce(&Fs, &mut R) -> Result<R::Value>) {
-        let result = match &*self.fs.read() {
-            Some(fs) => catch_unwind(AssertUnwindSafe(|| work(fs, &mut reply)))
-                .map_or(Err(libc::EIO), |result| result.map_err(|error| error.errno())),
-            None => Err(libc::ENOTCONN),
-        };
-        reply.send(result.map_err(Errno::from_i32));
-    }
-
-    /// Applies `uid=` and `gid=`.
-    fn shown(&self, attr: Attr) -> Attr {
-        let Options { uid, gid, .. } = self.options;
-        Attr { uid: uid.unwrap_or(attr.uid), gid: gid.unwrap_or(attr.gid), ..attr }
-    }
-
-    fn attr(&self, fs: &Fs, file: INodeNo) -> Result<Attr> {
-        Ok(self.shown(fs.getattr(ino(file))?))
-    }
-
-    /// Counts the reference that the kernel is about to get.
-    fn held(&self, fs: &Fs, attr: Attr) -> Attr {
-        fs.hold(attr.ino);
-        self.shown(attr)
-    }
-
-    fn make(&self, fs: &Fs, dir: INodeNo, name: &OsStr, new: &NewInode<'_>) -> Result<Attr> {
-        Ok(self.held(fs, fs.create(ino(dir), name.as_bytes(), new)?))
-    }
-
-    fn drop_privileges(
-        &self,
-        fs: &Fs,
-        request: &Request,
-        file: INodeNo,
-        privileged: Option<bool>,
-    ) -> Result<()> {
-        fs.drop_privileges(ino(file), |attr| identify(request, &self.shown(*attr), privileged))
-    }
-
-    /// Tells a kernel that can do without such requests to send no more.
-    fn decline_open(&self, reply: ReplyOpen, ability: InitFlags, otherwise: FopenFlags) {
-        let able = self.offered.contains(ability);
-        self.serve(
-            reply,
-            |_, _| if able { Err(Error::Refused(libc::ENOSYS)) } else { Ok(otherwise) },
-        );
-    }
-}
-
 impl Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        self.offered = config.capabilities();
-        let mut wanted = InitFlags::FUSE_DO_READDIRPLUS
-            | InitFlags::FUSE_POSIX_ACL
-            | InitFlags::FUSE_DONT_MASK
-            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
-            | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_PARALLEL_DIROPS;
-        wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.options.writeback_cache);
-        // One at a time, so that a kernel that lacks one can still mount.
-        for capability in wanted.iter() {
-            let _ = config.add_capabilities(capability);
-        }
-        let _ = config.set_max_write(MAX_WRITE);
+        self.negotiate(config);
         Ok(())
     }
 
@@ -200,17 +107,16 @@ impl Filesystem for Requests {
         name: &OsStr,
         mode: u32,
         umask: u32,
-        _flags: i32,
+        flags: i32,
         _kill_suid_gid: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
         // Declining makes the kernel use MKNOD, after which it sends no RELEASE.
         let new = new_inode(Kind::File, mode, umask, owner);
-        let declined = self.offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
         self.serve(reply, |fs, _| {
-            refuse_if(declined, libc::ENOSYS)?;
-            self.make(fs, dir, name, &new)
+            refuse_if(self.declines_open(), libc::ENOSYS)?;
+            self.opened_new(self.make(fs, dir, name, &new)?, flags)
         });
     }
 
@@ -292,13 +198,37 @@ impl Filesystem for Requests {
         });
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _kill_suid_gid: bool, reply: ReplyOpen) {
-        self.decline_open(reply, InitFlags::FUSE_NO_OPEN_SUPPORT, FopenFlags::FOPEN_KEEP_CACHE);
+    fn open(
+        &self,
+        _: &Request,
+        file: INodeNo,
+        flags: OpenFlags,
+        _kill_suid_gid: bool,
+        reply: ReplyOpen,
+    ) {
+        self.serve(reply, |_, _| {
+            refuse_if(self.declines_open(), libc::ENOSYS)?;
+            self.opened(file, flags).map(|()| FopenFlags::FOPEN_KEEP_CACHE)
+        });
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        file: INodeNo,
+        _: FileHandle,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        _flush: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.released(file, flags);
+        self.serve(reply, |_, _| Ok(()));
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         let cached = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR;
-        self.decline_open(reply, InitFlags::FUSE_NO_OPENDIR_SUPPORT, cached);
+        self.serve(reply, |_, _| refuse_if(self.declines_opendir(), libc::ENOSYS).map(|()| cached));
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -336,14 +266,11 @@ impl Filesystem for Requests {
         reply: ReplyWrite,
     ) {
         self.serve(reply, |fs, _| {
-            // Pages from the kernel's cache may be older than the privileges.
-            if !flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-                let privileged = !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-                self.drop_privileges(fs, request, file, Some(privileged))?;
-            } else if self.options.writeback_cache {
-                // The kernel stamped these bytes when they were written, and sends that time.
-                return fs.write_untimed(ino(file), offset, data);
+            if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+                return self.write_cached(fs, file, offset, data);
             }
+            let privileged = !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+            self.drop_privileges(fs, request, file, Some(privileged))?;
             fs.write(ino(file), offset, data)
         });
     }
@@ -409,13 +336,15 @@ impl Filesystem for Requests {
         dir: INodeNo,
         mode: u32,
         umask: u32,
-        _flags: i32,
+        flags: i32,
         _kill_suid_gid: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
         let new = new_inode(Kind::File, mode, umask, owner);
-        self.serve(reply, |fs, _| Ok(self.shown(fs.create_unnamed(ino(dir), &new)?)));
+        self.serve(reply, |fs, _| {
+            self.opened_new(self.shown(fs.create_unnamed(ino(dir), &new)?), flags)
+        });
     }
 
     fn getxattr(&self, _: &Request, file: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {

@@ -7,7 +7,7 @@ use fuser::Errno;
 use parking_lot::RwLock;
 
 use super::replies::Reply;
-use super::requests::Requests;
+use super::serving::Requests;
 use crate::fs::{Fs, ROOT};
 use crate::ram::Ram;
 use crate::{Result, stack};

@@ -105,6 +105,15 @@ test_signal_ends_a_busy_mount_and_keeps_all_data() {
     equal "$(stratafs run img mnt -- cat mnt/file)" kept
 }
 
+test_signal_keeps_the_writes_that_the_kernel_has_gathered() {
+    head -c 30M /dev/urandom >data
+    start_daemon -o writeback_cache
+    write_and_hold data mnt/file
+    kill -TERM "$DAEMON"
+    wait "$DAEMON"
+    stratafs run img mnt -- cmp data mnt/file
+}
+
 test_signal_after_a_lazy_unmount_spares_the_next_mount() {
     start_daemon
     exec 7>mnt/file

@@ -1,12 +1,6 @@
 # shellcheck shell=bash
 # Users other than root, as those who mount and as those who visit.
 
-# Gives this directory to nobody, and /dev/fuse the mode that desktops give it.
-let_nobody_mount() {
-    chown 65534:65534 . mnt
-    own_fuse_device "${1:-666}"
-}
-
 test_a_user_mounts_through_fusermount() {
     local image=$'an, image\\\xff'
     let_nobody_mount

@@ -1,15 +1,16 @@
 //! The asking end of the control channel.
 
+use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
-use nix::unistd::geteuid;
+use nix::unistd::{geteuid, syncfs};
 use serde::de::DeserializeOwned;
 
-use super::{Channel, Description, Ending, Request, name_prefix};
+use super::{Change, Channel, Description, Ending, Listed, Request, name_prefix};
 use crate::fuse::mount::find;
 use crate::fuse::table::{self, Entry};
 use crate::store::Stats;
@@ -19,8 +20,7 @@ use crate::{Error, Result};
 /// A conversation with the daemon of one mount.
 pub(crate) struct Client {
     channel: Channel,
-    /// The mount point, as errors show it.
-    name: String,
+    point: PathBuf,
 }
 
 impl Client {
@@ -45,7 +45,7 @@ impl Client {
             .filter(|socket| socket.starts_with(prefix.as_bytes()))
             .find_map(|socket| dial(socket, mount.owner).ok());
         match channel {
-            Some(channel) => Ok(Client { channel, name }),
+            Some(channel) => Ok(Client { channel, point: mount.point.clone() }),
             None if mount.is_dead() => {
                 Err(refuse("its daemon has died; mount it again, or unmount it"))
             }
@@ -69,12 +69,32 @@ impl Client {
         self.ask(&Request::Stats)
     }
 
+    /// Makes a change durable, however long that takes.
+    pub(crate) fn change(&mut self, change: Change) -> Result<()> {
+        if let Change::CreateSnapshot(_) = change {
+            // This starts the kernel's writes, in large requests and with their times. The daemon
+            // collects the rest, and all of them if we may not open another user's mount.
+            let _ = File::open(&self.point).map(syncfs);
+        }
+        self.ask(&Request::Change(change))
+    }
+
+    /// As [`list_snapshots`](super::list_snapshots).
+    pub(crate) fn snapshots(&mut self) -> Result<Vec<Listed>> {
+        self.ask(&Request::Snapshots)
+    }
+
+    /// As [`snapshot_size`](super::snapshot_size).
+    pub(crate) fn snapshot_size(&mut self, name: &[u8]) -> Result<Option<u64>> {
+        self.ask(&Request::SnapshotSize(name.to_vec()))
+    }
+
     /// Waits, after an unmount, until every change is durable.
     pub(in crate::fuse) fn await_end(&mut self) -> Result<()> {
         if let Ending::MountedElsewhere = self.ask(&Request::AwaitEnd)? {
             log::warn!(
                 "{}: unmounted and synced, but its image is still mounted elsewhere",
-                self.name
+                escape_path(&self.point)
             );
         }
         Ok(())
@@ -90,7 +110,7 @@ impl Client {
                 "no answer from its daemon ({cause}); changes since the last sync may be lost"
             ),
         };
-        Err(Error::Unusable(format!("{}: {why}", self.name)))
+        Err(Error::Unusable(format!("{}: {why}", escape_path(&self.point))))
     }
 }
 

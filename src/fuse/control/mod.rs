@@ -11,6 +11,7 @@
 
 mod client;
 mod server;
+mod volume;
 
 use std::io::{self, BufRead, BufReader, Read};
 use std::os::fd::AsRawFd;
@@ -23,6 +24,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use client::Client;
 pub(super) use server::Server;
+pub(crate) use volume::{Change, Listed, explain, list_snapshots, snapshot_size};
 
 use crate::fs::Info;
 use crate::store::BLOCK_SIZE;
@@ -39,6 +41,12 @@ enum Request {
     Info,
     /// The counters, or nothing after an unmount: `Option<Stats>`.
     Stats,
+    /// `()`, once it is durable and the kernel shows it.
+    Change(Change),
+    /// `Vec<Listed>`.
+    Snapshots,
+    /// As [`snapshot_size`]. Each is asked alone, so that an unmount need not wait for them all.
+    SnapshotSize(Vec<u8>),
     /// The client has unmounted, and waits until all is durable: [`Ending`].
     AwaitEnd,
 }

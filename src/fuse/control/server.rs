@@ -14,11 +14,14 @@ use parking_lot::{Condvar, Mutex};
 use serde::Serialize;
 use uuid::Uuid;
 
-use super::{Channel, Description, Ending, Request, name_prefix};
+use super::{
+    Change, Channel, Description, Ending, Request, list_snapshots, name_prefix, snapshot_size,
+};
 use crate::Result;
 use crate::fs::Fs;
 use crate::fuse::kernel::is_connected;
-use crate::fuse::requests::Served;
+use crate::fuse::kernel_cache::KernelCache;
+use crate::fuse::serving::Served;
 use crate::fuse::table::Entry;
 
 /// How long a daemon that has finished stays for clients that have yet to ask how it went.
@@ -35,6 +38,7 @@ pub(in crate::fuse) struct Server(Arc<Shared>);
 struct Shared {
     listener: UnixListener,
     fs: Served,
+    cache: Arc<KernelCache>,
     connection: Arc<OwnedFd>,
     state: Mutex<State>,
     changed: Condvar,
@@ -53,11 +57,16 @@ type Answer<T> = Result<T, String>;
 struct Visit(Arc<Shared>);
 
 impl Server {
-    pub fn start(mount: &Entry, fs: Served, connection: Arc<OwnedFd>) -> io::Result<Server> {
+    pub fn start(
+        mount: &Entry,
+        fs: Served,
+        cache: Arc<KernelCache>,
+        connection: Arc<OwnedFd>,
+    ) -> io::Result<Server> {
         let name = format!("{}{}", name_prefix(&mount.device), Uuid::new_v4().simple());
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
         let (state, changed) = Default::default();
-        let shared = Arc::new(Shared { listener, fs, connection, state, changed });
+        let shared = Arc::new(Shared { listener, fs, cache, connection, state, changed });
         let server = Server(shared.clone());
         thread::Builder::new().name("control".into()).spawn(move || accept(&shared))?;
         Ok(server)
@@ -118,6 +127,13 @@ impl Visit {
                     let stats = self.0.fs.read().as_ref().map(Fs::stats);
                     channel.send(&Answer::Ok(stats))?
                 }
+                Ok(Request::Change(change)) => channel.send(&self.change(&change))?,
+                Ok(Request::Snapshots) => {
+                    channel.send(&self.with_fs(|fs| Ok(list_snapshots(fs))))?
+                }
+                Ok(Request::SnapshotSize(name)) => {
+                    channel.send(&self.with_fs(|fs| snapshot_size(fs, &name)))?
+                }
                 Ok(Request::AwaitEnd) => channel.send(&self.await_end())?,
                 Err(cause) if cause.kind() == ErrorKind::InvalidData => {
                     let why =
@@ -132,6 +148,22 @@ impl Visit {
     fn with_fs<T: Serialize>(&self, work: impl FnOnce(&Fs) -> Result<T>) -> Answer<T> {
         let fs = self.0.fs.read();
         work(fs.as_ref().ok_or("it has been unmounted")?).map_err(|error| error.to_string())
+    }
+
+    fn change(&self, change: &Change) -> Answer<()> {
+        let cache = &self.0.cache;
+        if let Change::CreateSnapshot(_) = change {
+            cache.collect_writes().map_err(|error| error.to_string())?;
+        }
+        let changed = self.with_fs(|fs| change.apply(fs));
+        // A change whose commit failed is visible all the same.
+        let shown = match change {
+            Change::CreateSnapshot(name) | Change::DeleteSnapshot(name) => {
+                cache.snapshot_changed(name)
+            }
+            Change::Resize(_) => Ok(()),
+        };
+        changed.and(shown.map_err(|error| error.to_string()))
     }
 
     fn await_end(&self) -> Answer<Ending> {

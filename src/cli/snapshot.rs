@@ -1,0 +1,137 @@
+//! `stratafs snapshot`.
+
+use std::ffi::OsString;
+use std::io::Write;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+
+use indicatif::ProgressBar;
+use serde::Serialize;
+
+use super::info::date;
+use super::volume::VolumeArgs;
+use crate::fuse::control::{self, Change, Listed};
+use crate::fuse::is_mount_point;
+use crate::passthrough::Access;
+use crate::text::{escape, escape_path, human_size};
+use crate::{Error, Result};
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// Save the files as they are now; a mount shows them at .snapshots/NAME
+    Create(Named),
+    /// Delete a snapshot, and free the space that it alone holds
+    Delete(Named),
+    /// Make the files of an unmounted image what they were in a snapshot, which stays
+    #[command(mut_args(image_only))]
+    Rollback {
+        #[command(flatten)]
+        snapshot: Named,
+        /// Delete the snapshots that were made after this one, instead of refusing
+        #[arg(long)]
+        delete_later: bool,
+    },
+    /// Show each snapshot's time and the space that deleting it would free, oldest first
+    List {
+        /// Print one JSON array, with sizes in bytes
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        volume: VolumeArgs,
+    },
+}
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub(super) struct Named {
+    #[command(flatten)]
+    volume: VolumeArgs,
+    /// The snapshot's name: any that a file could have
+    name: OsString,
+}
+
+fn image_only(argument: clap::Arg) -> clap::Arg {
+    match argument.get_id().as_str() {
+        "path" => argument.value_name("IMAGE").help("An image that is not mounted"),
+        _ => argument,
+    }
+}
+
+/// The field names are the keys of `--json`.
+#[derive(Serialize)]
+struct Row {
+    name: String,
+    created: u64,
+    commit: u64,
+    /// `None` if it cannot be worked out.
+    unique_bytes: Option<u64>,
+}
+
+pub(super) fn execute(command: Command) -> Result<()> {
+    match command {
+        Command::Create(Named { volume, name }) => {
+            volume.change(Change::CreateSnapshot(name.into_vec()))
+        }
+        Command::Delete(Named { volume, name }) => {
+            volume.change(Change::DeleteSnapshot(name.into_vec()))
+        }
+        Command::Rollback { snapshot, delete_later } => roll_back(&snapshot, delete_later),
+        Command::List { json, volume } => list(&volume, json),
+    }
+}
+
+fn roll_back(Named { volume, name }: &Named, delete_later: bool) -> Result<()> {
+    if is_mount_point(&volume.path) {
+        return Err(Error::Unusable(format!(
+            "{}: a mounted volume cannot be rolled back; unmount it, and name its image",
+            escape_path(&volume.path)
+        )));
+    }
+    volume.with_image(Access::Write, |fs| {
+        fs.roll_back(name.as_bytes(), delete_later).map_err(control::explain)
+    })
+}
+
+fn list(volume: &VolumeArgs, json: bool) -> Result<()> {
+    let (rows, measured) = match volume.daemon()? {
+        Some(mut daemon) => measure(daemon.snapshots()?, |name| daemon.snapshot_size(name)),
+        None => volume.with_image(Access::Read, |fs| {
+            let named = |error: Error| error.of_image(&escape_path(&volume.path));
+            let size = |name: &[u8]| control::snapshot_size(&fs, name).map_err(named);
+            let listing = measure(control::list_snapshots(&fs), size);
+            fs.close().map(|()| listing)
+        })?,
+    };
+    let text = if json { format!("{:#}\n", serde_json::json!(rows)) } else { table(&rows) };
+    std::io::stdout()
+        .write_all(text.as_bytes())
+        .map_err(|cause| Error::io("standard output", cause))?;
+    measured
+}
+
+/// Adds each snapshot's size. Damage in one hides no other: the first error comes with the rows.
+fn measure(
+    snapshots: Vec<Listed>,
+    mut size: impl FnMut(&[u8]) -> Result<Option<u64>>,
+) -> (Vec<Row>, Result<()>) {
+    let (mut rows, mut measured) = (Vec::new(), Ok(()));
+    let progress = ProgressBar::new(snapshots.len() as u64);
+    for Listed { name, created, commit } in snapshots {
+        progress.inc(1);
+        let Some(bytes) = size(&name).transpose() else { continue };
+        let unique_bytes = bytes.as_ref().ok().copied();
+        rows.push(Row { name: escape(&name), created, commit, unique_bytes });
+        measured = measured.and(bytes.map(drop));
+    }
+    progress.finish_and_clear();
+    (rows, measured)
+}
+
+/// The name comes last, since it may be long or have spaces.
+fn table(rows: &[Row]) -> String {
+    let line =
+        |created: &str, size: &str, name: &str| format!("{created:<20}  {size:>10}  {name}\n");
+    let lines = rows.iter().map(|row| {
+        line(&date(row.created), &row.unique_bytes.map_or("unknown".into(), human_size), &row.name)
+    });
+    line("CREATED", "UNIQUE", "NAME") + &lines.collect::<String>()
+}

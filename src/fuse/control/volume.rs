@@ -1,0 +1,74 @@
+//! What is asked of a volume as a whole. A daemon does it for its clients, and a command does the
+//! same by itself on an image.
+
+use std::time::UNIX_EPOCH;
+
+use serde::{Deserialize, Serialize};
+
+use crate::fs::Fs;
+use crate::{Error, Result};
+
+/// A change that is one commit.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Change {
+    CreateSnapshot(Vec<u8>),
+    DeleteSnapshot(Vec<u8>),
+    /// To this many bytes.
+    Resize(u64),
+}
+
+impl Change {
+    pub fn apply(&self, fs: &Fs) -> Result<()> {
+        let changed = match self {
+            Change::CreateSnapshot(name) => fs.create_snapshot(name),
+            Change::DeleteSnapshot(name) => fs.delete_snapshot(name),
+            Change::Resize(bytes) => fs.resize(*bytes),
+        };
+        changed.map_err(explain)
+    }
+}
+
+/// Gives the errno of a refused change a way out.
+pub(crate) fn explain(error: Error) -> Error {
+    Error::Unusable(String::from(match error {
+        Error::Refused(libc::EROFS) => {
+            "it is read-only; mount it writable, or repair it if fsck-stratafs finds damage"
+        }
+        Error::Refused(libc::ENOSPC) => {
+            "no space left; delete a snapshot, or grow it with `stratafs resize`"
+        }
+        _ => return error,
+    }))
+}
+
+/// A snapshot in brief.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Listed {
+    pub name: Vec<u8>,
+    /// Seconds since 1970.
+    pub created: u64,
+    pub commit: u64,
+}
+
+/// The snapshots, oldest first. It commits, so that their sizes reflect every change so far.
+pub(crate) fn list_snapshots(fs: &Fs) -> Vec<Listed> {
+    fs.await_deletions();
+    if let Err(error) = fs.commit() {
+        log::warn!("the snapshots' sizes miss the latest changes: {error}");
+    }
+    let listed = fs.snapshots().into_iter().map(|snapshot| Listed {
+        name: snapshot.name,
+        created: snapshot.created.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs(),
+        commit: snapshot.commit,
+    });
+    listed.collect()
+}
+
+/// The bytes that deleting a listed snapshot would free, or `None` if it has been deleted since.
+pub(crate) fn snapshot_size(fs: &Fs, name: &[u8]) -> Result<Option<u64>> {
+    match fs.snapshot_size(name) {
+        Err(Error::Unusable(_)) => Ok(None),
+        size => size.map(Some),
+    }
+}
