@@ -36,6 +36,7 @@ mod sys;
 mod testing;
 mod text;
 mod tree;
+mod unpack;
 
 pub use device::Images;
 pub use error::{Error, Result};

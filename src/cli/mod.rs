@@ -17,6 +17,7 @@ mod snapshot;
 mod stats;
 pub mod stratafs;
 mod volume;
+mod unpack;
 
 use std::io::Write;
 

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use clap::{ArgAction, Parser, Subcommand};
 
-use super::{disktest, info, mount, resize, run, snapshot, stats};
+use super::{disktest, info, mount, resize, run, snapshot, stats, unpack};
 use crate::Result;
 use crate::fuse::{self, control::Client};
 
@@ -48,6 +48,12 @@ enum Command {
     Snapshot(snapshot::Command),
     /// Grow an image or a mount
     Resize(resize::Arguments),
+    /// List the files in an image, with no mount
+    Ls(unpack::LsArguments),
+    /// Print a file in an image, with no mount
+    Cat(unpack::CatArguments),
+    /// Copy all the files in an image to a directory or a tar, with no mount
+    Extract(unpack::ExtractArguments),
     /// Exercise the block layers on a scratch image
     Disktest(disktest::Arguments),
 }
@@ -66,6 +72,9 @@ fn execute(command: Command) -> Result<ExitCode> {
     match command {
         Command::Mount(arguments) => return mount::execute(arguments),
         Command::Run(arguments) => return run::execute(arguments),
+        Command::Ls(arguments) => return unpack::ls(&arguments),
+        Command::Cat(arguments) => return unpack::cat(&arguments),
+        Command::Extract(arguments) => return unpack::extract(&arguments),
         Command::Unmount { mountpoint } => fuse::unmount(&mountpoint)?,
         Command::Sync { mountpoint } => Client::connect(&mountpoint)?.sync()?,
         Command::Stats(arguments) => stats::execute(&arguments)?,

@@ -87,7 +87,7 @@ impl Op<'_, '_> {
 }
 
 impl Fs {
-    fn xattrs(&self, ino: Ino) -> Result<Xattrs> {
+    pub(crate) fn xattrs(&self, ino: Ino) -> Result<Xattrs> {
         if ino == super::SNAPSHOTS {
             return Ok(Xattrs::default());
         }

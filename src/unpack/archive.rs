@@ -1,0 +1,140 @@
+//! Extracts to a pax stream.
+//!
+//! A header cannot be taken back, so a file is read to its end before its header is written. If it
+//! then fails on the second reading, the stream stops short, which its reader will notice.
+
+use std::io::Write;
+use std::ops::Range;
+
+use tar::EntryType;
+
+use super::contents::{read_run, runs};
+use super::links::Links;
+use super::pax::{BLOCK, Body, headers};
+use super::{Failure, Member, Observer, Target, about, output_error};
+use crate::Result;
+use crate::fs::{Attr, Fs, Kind};
+
+/// An archive is a whole number of these.
+const RECORD: usize = 20 * BLOCK;
+
+pub(crate) struct Archive<'a> {
+    fs: &'a Fs,
+    out: &'a mut dyn Write,
+    observer: &'a dyn Observer,
+    written: u64,
+    links: Links<Vec<u8>>,
+}
+
+/// What the first reading of a file found.
+#[derive(Default)]
+struct Survey {
+    runs: u64,
+    data_bytes: u64,
+    /// The length of the runs' lines in a sparse map.
+    map_bytes: u64,
+}
+
+fn map_lines(run: &Range<u64>) -> String {
+    format!("{}\n{}\n", run.start, run.end - run.start)
+}
+
+fn survey(fs: &Fs, attr: &Attr) -> Result<Survey> {
+    let mut survey = Survey::default();
+    for run in runs(fs, attr) {
+        let run = run?;
+        survey.runs += 1;
+        survey.data_bytes += run.end - run.start;
+        survey.map_bytes += map_lines(&run).len() as u64;
+        read_run(fs, attr, run, |_, _| Ok(()))?;
+    }
+    Ok(survey)
+}
+
+impl<'a> Archive<'a> {
+    pub fn new(fs: &'a Fs, out: &'a mut dyn Write, observer: &'a dyn Observer) -> Self {
+        Archive { fs, out, observer, written: 0, links: Links::default() }
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        self.written += bytes.len() as u64;
+        self.out.write_all(bytes).map_err(output_error)
+    }
+
+    fn pad_to(&mut self, unit: usize) -> Result<()> {
+        let missing = self.written.next_multiple_of(unit as u64) - self.written;
+        self.write(&[0; RECORD][..missing as usize])
+    }
+
+    fn write_headers(&mut self, member: &Member<'_>, body: Body<'_>) -> Result<()> {
+        let slash: &[u8] = if member.attr.kind == Kind::Directory { b"/" } else { b"" };
+        self.write(&headers(member, &[b".", member.path, slash].concat(), body))
+    }
+
+    fn write_file(&mut self, member: &Member<'_>, survey: &Survey) -> Result<()> {
+        let (fs, attr) = (self.fs, &member.attr);
+        if survey.data_bytes == attr.size {
+            self.write_headers(member, Body::Dense)?;
+        } else {
+            // An empty run at the end makes GNU tar give the file its size.
+            let (first, last) =
+                (format!("{}\n", survey.runs + 1), map_lines(&(attr.size..attr.size)));
+            let map_bytes = (first.len() + last.len()) as u64 + survey.map_bytes;
+            let stored = map_bytes.next_multiple_of(BLOCK as u64) + survey.data_bytes;
+            self.write_headers(member, Body::Sparse(stored))?;
+            self.write(first.as_bytes())?;
+            runs(fs, attr).try_for_each(|run| self.write(map_lines(&run?).as_bytes()))?;
+            self.write(last.as_bytes())?;
+            self.pad_to(BLOCK)?;
+        }
+        for run in runs(fs, attr) {
+            read_run(fs, attr, run?, |_, bytes| {
+                self.observer.copied(bytes.len() as u64);
+                self.write(bytes)
+            })?;
+        }
+        self.pad_to(BLOCK)
+    }
+}
+
+impl Target for Archive<'_> {
+    fn enter(&mut self, member: &Member<'_>) -> Result<(), Failure> {
+        self.write_headers(member, Body::None(EntryType::Directory)).map_err(Failure::Fatal)
+    }
+
+    fn add(&mut self, member: &Member<'_>) -> Result<(), Failure> {
+        let attr = &member.attr;
+        if let Some((first, _)) = self.links.meet(attr) {
+            let body = Body::Link(EntryType::Link, &first);
+            return self.write_headers(member, body).map_err(Failure::Fatal);
+        }
+        let written = match attr.kind {
+            Kind::File => {
+                let survey = survey(self.fs, attr)?;
+                self.write_file(member, &survey).map_err(|error| about(member.path, &error))
+            }
+            Kind::Symlink => {
+                self.write_headers(member, Body::Link(EntryType::Symlink, &member.target))
+            }
+            Kind::Fifo => self.write_headers(member, Body::None(EntryType::Fifo)),
+            Kind::CharDevice => self.write_headers(member, Body::None(EntryType::Char)),
+            Kind::BlockDevice => self.write_headers(member, Body::None(EntryType::Block)),
+            _ => {
+                self.observer.warned(member.path, "left out, as a tar cannot hold a socket");
+                return Ok(());
+            }
+        };
+        if attr.links > 1 {
+            self.links.remember(attr, [b".", member.path].concat());
+        }
+        written.map_err(Failure::Fatal)
+    }
+
+    fn leave(&mut self, member: &Member<'_>) -> Result<()> {
+        if member.path.is_empty() {
+            self.write(&[0; 2 * BLOCK])?;
+            self.pad_to(RECORD)?;
+        }
+        Ok(())
+    }
+}
