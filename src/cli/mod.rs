@@ -16,8 +16,8 @@ mod run;
 mod snapshot;
 mod stats;
 pub mod stratafs;
-mod volume;
 mod unpack;
+mod volume;
 
 use std::io::Write;
 
