@@ -29,6 +29,7 @@ pub mod queue;
 pub mod ram;
 pub mod repair;
 mod slow;
+mod span;
 pub mod stack;
 pub mod store;
 mod sys;

@@ -235,6 +235,14 @@ pub(crate) struct Finding {
     pub problem: Problem,
 }
 
+impl From<&crate::span::BadCopy> for Finding {
+    fn from(copy: &crate::span::BadCopy) -> Finding {
+        let cause = format!("the member record of {}: {}", copy.member, cause(&copy.error));
+        let problem = Problem::BadCopy { block: copy.block, cause };
+        Finding { subject: Subject::Volume, path: None, problem }
+    }
+}
+
 impl fmt::Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.path {

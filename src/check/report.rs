@@ -26,6 +26,12 @@ pub struct Report {
 }
 
 impl Report {
+    /// Adds what was found below the disk that was checked.
+    pub(crate) fn add(&mut self, finding: Finding) {
+        self.findings.push(finding);
+        self.clean = false;
+    }
+
     /// Whether nothing at all is wrong.
     pub fn is_clean(&self) -> bool {
         self.clean

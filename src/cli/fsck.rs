@@ -69,18 +69,21 @@ pub fn main() -> ExitCode {
 
 fn run(arguments: &Arguments) -> Result<u8> {
     let access = if arguments.repair { Access::Write } else { Access::Read };
-    let Device { store, name, .. } =
-        &Device::open(&arguments.reach.images(&arguments.images), access)?;
+    let device = Device::open(&arguments.reach.images(&arguments.images), access)?;
+    let Device { store, name, .. } = &device;
     let options = CheckOptions { quick: arguments.quick };
     let (printed, status) = if arguments.repair {
-        let outcome = with_bar(name, |progress| repair(store.clone(), &options, progress))?;
+        device.mend_records()?;
+        let mut outcome = with_bar(name, |progress| repair(store.clone(), &options, progress))?;
+        device.bad_records().iter().for_each(|copy| outcome.add_mended(copy.into()));
         let if_clean = if outcome.was_clean() { CLEAN } else { REPAIRED };
         (
             print(&outcome, name, arguments.json),
             if outcome.is_clean() { if_clean } else { DAMAGE_LEFT },
         )
     } else {
-        let report = with_bar(name, |progress| check(store.clone(), &options, progress))?;
+        let mut report = with_bar(name, |progress| check(store.clone(), &options, progress))?;
+        device.bad_records().iter().for_each(|copy| report.add(copy.into()));
         (print(&report, name, arguments.json), if report.is_clean() { CLEAN } else { DAMAGE_LEFT })
     };
     printed.map(|()| status).map_err(|cause| Error::io("standard output", cause))

@@ -2,6 +2,7 @@
 //!
 //! Results go to standard output. An error is one line on standard error.
 
+mod add_member;
 mod daemon;
 mod disktest;
 pub mod fsck;

@@ -54,6 +54,8 @@ enum Command {
     Cat(unpack::CatArguments),
     /// Copy all the files in an image to a directory or a tar, with no mount
     Extract(unpack::ExtractArguments),
+    /// Add an image to a volume that is not mounted, and grow the volume over it
+    AddMember(super::add_member::Arguments),
     /// Exercise the block layers on a scratch image
     Disktest(disktest::Arguments),
 }
@@ -80,6 +82,7 @@ fn execute(command: Command) -> Result<ExitCode> {
         Command::Stats(arguments) => stats::execute(&arguments)?,
         Command::Snapshot(command) => snapshot::execute(command)?,
         Command::Resize(arguments) => resize::execute(&arguments)?,
+        Command::AddMember(arguments) => super::add_member::execute(&arguments)?,
         Command::Disktest(arguments) => disktest::execute(&arguments)?,
         Command::Info(arguments) => info::execute(&arguments)?,
     }

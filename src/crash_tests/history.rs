@@ -8,6 +8,7 @@ use crate::fs::tests::{children, quiet, resolve};
 use crate::fs::{Fs, Kind, ROOT, SNAPSHOTS};
 use crate::instruments::{Faults, Recorder, Tape};
 use crate::ram::Ram;
+use crate::span::Span;
 use crate::stack::{self, Options};
 use crate::store::Store;
 use crate::{Error, Result};
@@ -42,7 +43,10 @@ pub(super) struct History {
 
 /// The one device that a volume's disks make.
 pub(super) fn join(mut disks: Vec<Store>) -> Result<Store> {
-    disks.pop().ok_or_else(|| Error::Bug("no disk".into()))
+    match Span::open(&crate::span::tests::parts(disks.clone()))? {
+        Some(span) => Ok(Arc::new(span)),
+        None => disks.pop().ok_or_else(|| Error::Bug("no disk".into())),
+    }
 }
 
 pub(super) fn recording(disks: &[Ram], tape: &Tape) -> Result<Store> {

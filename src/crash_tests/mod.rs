@@ -8,3 +8,4 @@ mod failures;
 mod history;
 mod judge;
 mod power_cuts;
+mod span;

@@ -2,13 +2,16 @@
 
 mod member;
 
-use std::path::PathBuf;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use member::Member;
+pub(crate) use member::Member;
 
+use crate::format::member::MAX_MEMBERS;
 use crate::fs::Fs;
-
 use crate::passthrough::Access;
+use crate::span::{BadCopy, Part, Span};
 use crate::store::Store;
 use crate::text::escape_path;
 use crate::{Error, Result, stack};
@@ -26,41 +29,98 @@ impl Images {
     pub fn new(paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Images {
         Images { paths: paths.into_iter().map(Into::into).collect() }
     }
+
+    /// Refuses too few or too many, and one image under two names, whose lock we would wait for.
+    pub(crate) fn check_distinct(&self) -> Result<()> {
+        let refusal = |path, problem| Error::Unusable(format!("{}: {problem}", escape_path(path)));
+        if self.paths.is_empty() {
+            return Err(Error::Unusable("no image was given; name one".into()));
+        } else if let Some(path) = self.paths.get(MAX_MEMBERS) {
+            let problem = format!("a volume has at most {MAX_MEMBERS} images; use larger ones");
+            return Err(refusal(path, problem));
+        }
+        let ids: Vec<_> = self.paths.iter().map(|path| (path, identity(path))).collect();
+        for (at, (path, id)) in ids.iter().enumerate() {
+            let same =
+                ids[..at].iter().find(|one| one.0 == *path || (id.is_some() && one.1 == *id));
+            if let Some((first, _)) = same {
+                let first = escape_path(first);
+                return Err(refusal(
+                    path,
+                    format!("is given twice, also as {first}; leave one out"),
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// Opens and locks each image, whatever it holds.
+    pub(crate) fn open_each(&self, access: Access) -> Result<Vec<Member>> {
+        self.check_distinct()?;
+        self.paths.iter().map(|path| Member::open(path, self, access)).collect()
+    }
+}
+
+/// What all names of one file, or of one block device, have in common.
+fn identity(path: &Path) -> Option<(u64, Option<u64>)> {
+    let found = path.metadata().ok()?;
+    let is_device = found.file_type().is_block_device();
+    Some(if is_device { (found.rdev(), None) } else { (found.dev(), Some(found.ino())) })
+}
+
+impl From<&Member> for Part {
+    fn from(member: &Member) -> Part {
+        Part { store: member.store.clone(), name: member.name.clone() }
+    }
 }
 
 /// An open, locked disk. The lock lasts until this and every clone of `store` are dropped.
 #[derive(Clone)]
 pub(crate) struct Device {
     pub store: Store,
-    /// For messages, with control characters escaped.
+    /// That of the first image given, for messages, with control characters escaped.
     pub name: String,
-    member: Member,
+    members: Vec<Member>,
+    span: Option<Arc<Span>>,
 }
 
 impl Device {
     pub fn open(images: &Images, access: Access) -> Result<Device> {
-        let member = Member::open(only_image(images)?, images, access)?;
-        Ok(Device { store: member.store.clone(), name: member.name.clone(), member })
+        let members = images.open_each(access)?;
+        let span = Span::open(&members.iter().map(Part::from).collect::<Vec<_>>())?.map(Arc::new);
+        let store: Store = match &span {
+            Some(span) => span.clone(),
+            None => members[0].store.clone(),
+        };
+        Ok(Device { store, name: members[0].name.clone(), members, span })
+    }
+
+    /// The images, in the order in which they were given.
+    pub fn parts(&self) -> Vec<Part> {
+        self.members.iter().map(Part::from).collect()
+    }
+
+    /// The copies of a span's records that were unusable when it was opened.
+    pub fn bad_records(&self) -> &[BadCopy] {
+        self.span.as_ref().map_or(&[], |span| span.bad_copies())
+    }
+
+    /// Writes those copies anew.
+    pub fn mend_records(&self) -> Result<()> {
+        self.span.iter().filter(|span| !span.bad_copies().is_empty()).try_for_each(|s| s.mend())
     }
 
     /// Opens the filesystem on this disk. An error names the disk.
     pub fn open_fs(&self, options: &stack::Options) -> Result<Fs> {
+        for BadCopy { member, block, error } in self.bad_records() {
+            log::warn!("{member}: block {block}: {error}; the next write to the volume mends this");
+        }
         stack::open(self.store.clone(), options).map_err(|error| error.of_image(&self.name))
     }
 
     /// From now on, a program that wants the disk waits for it instead of being refused.
     pub fn finishing(&self) {
-        self.member.finishing();
-    }
-}
-
-pub(crate) fn only_image(images: &Images) -> Result<&PathBuf> {
-    match &images.paths[..] {
-        [image] => Ok(image),
-        [] => Err(Error::Unusable("no image was given; name one".into())),
-        [_, second, ..] => Err(Error::Unusable(format!(
-            "{}: a volume cannot span several images; name only one",
-            escape_path(second)
-        ))),
+        self.members.iter().for_each(Member::finishing);
+        self.span.iter().for_each(|span| span.finishing());
     }
 }

@@ -13,7 +13,7 @@ pub(crate) const GROUP_BLOCKS: u64 = BLOCK_SIZE as u64 * 8;
 pub(crate) const FIXED_BLOCKS: u64 = 32;
 
 pub(crate) const HEADER: Addr = Addr(0);
-// Block 1 is kept for a span's member record, and block 2 for a heartbeat.
+// Block 1 holds a span's member record, and block 2 is kept for a heartbeat.
 /// The two places that commits alternate between.
 pub(crate) const ROOTS: [Addr; 2] = [Addr(3), Addr(4)];
 const FIRST_HOME: u64 = 8;

@@ -7,6 +7,7 @@ pub(crate) mod header;
 pub(crate) mod inode;
 pub(crate) mod layout;
 pub(crate) mod log;
+pub(crate) mod member;
 pub(crate) mod pointer;
 pub(crate) mod root;
 pub(crate) mod snapshot;

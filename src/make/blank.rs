@@ -9,11 +9,14 @@ use nix::errno::Errno;
 use nix::unistd::{Whence, lseek};
 
 use crate::format::header::MAGIC;
+use crate::store::{Block, DISK, Store};
 
 const CHUNK: u64 = 1 << 20;
 /// A block device has no holes to skip, so only this much of each end is read. That is where
 /// filesystems, partition tables and RAID keep their signatures.
 const DEVICE_END: u64 = 64 << 20;
+/// As `DEVICE_END`, in blocks, where the bytes may cross a network.
+const REMOTE_END: u64 = 256;
 
 /// Describes the image's contents, unless they are all zeros.
 pub(crate) fn contents(image: &File, size: u64) -> io::Result<Option<&'static str>> {
@@ -28,6 +31,17 @@ pub(crate) fn contents(image: &File, size: u64) -> io::Result<Option<&'static st
             || has_data(image, size.saturating_sub(DEVICE_END)..size)?
     };
     Ok(found.then_some("data"))
+}
+
+/// As [`contents`], for an image that is no local file.
+pub(super) fn remote_contents(image: &Store) -> crate::Result<Option<&'static str>> {
+    let blocks = image.size(DISK)?;
+    for run in [0..blocks.min(REMOTE_END), blocks.saturating_sub(REMOTE_END)..blocks] {
+        if !image.read(DISK, run)?.iter().all(Block::is_zeros) {
+            return Ok(Some("data"));
+        }
+    }
+    Ok(None)
 }
 
 fn file_has_data(file: &File, size: u64) -> io::Result<bool> {

@@ -1,35 +1,43 @@
-//! Making a new filesystem in an image.
+//! Making a new filesystem in one image or several, and adding an image to one.
 //!
 //! Everything that can be refused is refused before the first write. After a later failure, an
 //! image that existed gets its old bytes back, and one that did not is removed.
 
+mod add;
 pub(crate) mod blank;
+mod created;
+mod target;
 #[cfg(test)]
 mod tests;
 mod trial;
 
-use std::fs::{self, File};
-use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileExt;
-use std::path::Path;
 use std::sync::Arc;
 
+pub(crate) use add::add_member;
+#[cfg(test)]
+pub(crate) use add::{enlist, grow_over};
+use created::Created;
+use target::Target;
 use trial::Trial;
 
-use crate::device::{Device, Images, only_image};
+use crate::device::Images;
 use crate::format::layout::{MAX_VOLUME_BLOCKS, MIN_VOLUME_BLOCKS};
+use crate::format::member::prefix;
 use crate::passthrough::Access;
+use crate::span::{Part, Span};
 use crate::stack::{self, FormatOptions};
-use crate::store::{BLOCK_SIZE, DISK, Store};
+use crate::store::BLOCK_SIZE;
 use crate::text::{escape_path, human_size};
 use crate::{Error, Result};
 
 const BLOCK_BYTES: u64 = BLOCK_SIZE as u64;
+/// 1 MiB.
+const MIN_MEMBER_BLOCKS: u64 = 256;
 
 /// How to make a filesystem.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct MakeOptions {
-    /// In bytes. Without it, the image must exist and keeps its size.
+    /// Of each image, in bytes. Without it, each must exist and keeps its size.
     pub size: Option<u64>,
     pub label: Vec<u8>,
     /// Overwrite an image that holds data.
@@ -52,149 +60,91 @@ impl MakeOptions {
     }
 }
 
-/// Makes an empty, durable filesystem whose root belongs to the caller.
+/// Makes an empty, durable filesystem on the images, end to end in the order given.
 pub(crate) fn make(images: &Images, options: &MakeOptions) -> Result<()> {
-    let path = only_image(images)?;
-    let name = escape_path(path);
+    images.check_distinct()?;
+    let name = escape_path(&images.paths[0]);
+    let count = images.paths.len();
+    let least = if count == 1 { MIN_VOLUME_BLOCKS } else { MIN_MEMBER_BLOCKS };
     if let Some(size) = options.size {
-        check_size(&name, size)?;
+        check_size(&name, size, least)?;
+        check_total(&name, &vec![size; count])?;
     }
-    let created = create_if_missing(path, options)?;
-    let result = Device::open(images, Access::Write).and_then(|device| {
-        if created {
-            sync_parent(path).map_err(|cause| Error::flush(&name, cause))?;
+    let created = Created::missing(&images.paths, options.size)?;
+    let targets = (images.open_each(Access::Write)?.iter().zip(&images.paths))
+        .map(|(member, path)| Target::new(member, path, options.size, least))
+        .collect::<Result<Vec<_>>>()?;
+    check_total(&name, &targets.iter().map(|target| target.size).collect::<Vec<_>>())?;
+    if !options.force {
+        targets.iter().try_for_each(Target::require_blank)?;
+    }
+    make_on(&targets, options).map_err(|error| match error {
+        Error::Unusable(why) if !targets.iter().any(|one| why.starts_with(&one.part.name)) => {
+            refusal(&name, &why)
         }
-        make_on(&device, path, options)
-    });
-    if created && result.is_err() {
-        let _ = fs::remove_file(path);
-    }
-    result.map_err(|error| match error {
-        Error::Unusable(why) if !why.starts_with(&name) => refusal(&name, &why),
         error => error,
-    })
+    })?;
+    created.keep();
+    Ok(())
 }
 
 fn refusal(name: &str, problem: &str) -> Error {
     Error::Unusable(format!("{name}: {problem}"))
 }
 
-fn check_size(name: &str, size: u64) -> Result<()> {
+fn check_size(name: &str, size: u64, least: u64) -> Result<()> {
     let (problem, limit) = match size / BLOCK_BYTES {
-        ..MIN_VOLUME_BLOCKS => ("too small; give a size of at least", MIN_VOLUME_BLOCKS),
-        MIN_VOLUME_BLOCKS..=MAX_VOLUME_BLOCKS => return Ok(()),
+        blocks if blocks < least => ("too small; give a size of at least", least),
+        ..=MAX_VOLUME_BLOCKS => return Ok(()),
         _ => ("too large; give a size of at most", MAX_VOLUME_BLOCKS),
     };
     let limit = human_size(limit * BLOCK_BYTES);
     Err(refusal(name, &format!("{size} bytes is {problem} {limit}")))
 }
 
-fn create_if_missing(path: &Path, options: &MakeOptions) -> Result<bool> {
-    if !matches!(path.try_exists(), Ok(false)) {
-        return Ok(false);
+/// Refuses images of these sizes, each of which has passed [`check_size`], if they make no volume.
+fn check_total(name: &str, sizes: &[u64]) -> Result<()> {
+    let blocks = sizes.iter().enumerate().map(|(place, size)| size / BLOCK_BYTES - prefix(place));
+    let blocks: u64 = blocks.sum();
+    if (MIN_VOLUME_BLOCKS..=MAX_VOLUME_BLOCKS).contains(&blocks) {
+        return Ok(());
     }
-    let name = escape_path(path);
-    if options.size.is_none() {
-        return Err(refusal(&name, "no such file; give --size to create it"));
-    }
-    let Err(cause) = File::create_new(path) else { return Ok(true) };
-    let problem = match cause.kind() {
-        ErrorKind::AlreadyExists if path.exists() => return Ok(false),
-        ErrorKind::AlreadyExists => "is a symbolic link to nothing; name its target instead",
-        ErrorKind::NotFound => "its directory does not exist; create that first",
-        ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem => {
-            "its directory cannot be written; choose another"
-        }
-        _ => return Err(Error::io(format!("{name}: creating"), cause)),
-    };
-    Err(refusal(&name, problem))
+    let problem = format!("together the images give {} bytes", blocks * BLOCK_BYTES);
+    Err(refusal(name, &format!("{problem}; choose sizes that give from 16 MiB to 2 PiB")))
 }
 
-fn sync_parent(path: &Path) -> io::Result<()> {
-    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
-    match File::open(parent.unwrap_or(Path::new("."))).and_then(|parent| parent.sync_all()) {
-        // A directory may be writable but not readable, or on a host that cannot sync one.
-        Err(cause) if matches!(cause.raw_os_error(), Some(libc::EACCES | libc::EINVAL)) => Ok(()),
-        result => result,
-    }
-}
-
-fn make_on(device: &Device, path: &Path, options: &MakeOptions) -> Result<()> {
-    let name = &device.name;
-    let failed = |cause| Error::io(name, cause);
-    let file = File::options().read(true).write(true).open(path).map_err(failed)?;
-    let metadata = file.metadata().map_err(failed)?;
-    let device_size = device.store.size(DISK)? * BLOCK_BYTES;
-    let old_size = if metadata.is_file() { metadata.len() } else { device_size };
-
-    let size = options.size.unwrap_or(old_size);
-    check_size(name, size)?;
-    if !metadata.is_file() && size > device_size {
-        let problem = format!("the device holds only {}; leave out --size", human_size(old_size));
-        return Err(refusal(name, &problem));
-    }
-    if !options.force
-        && let Some(contents) = blank::contents(&file, old_size).map_err(failed)?
-    {
-        return Err(refusal(
-            name,
-            &format!("already holds {contents}; use --force to overwrite it"),
-        ));
-    }
-
-    if metadata.is_file() {
-        format_file(device, &file, old_size, size, options)?;
-    } else {
-        format(&device.store, size / BLOCK_BYTES, options)?;
-    }
-    device.store.release()
-}
-
-/// The file grows first and shrinks last, so that a failure finds all of its old bytes.
-fn format_file(
-    device: &Device,
-    file: &File,
-    old_size: u64,
-    size: u64,
-    options: &MakeOptions,
-) -> Result<()> {
-    let failed = |cause| Error::io(&device.name, cause);
-    // The disk ends at the last whole block, and does not keep what follows when it grows.
-    let mut tail = vec![0; (old_size % BLOCK_BYTES) as usize];
-    let tail_start = old_size - tail.len() as u64;
-    file.read_exact_at(&mut tail, tail_start).map_err(failed)?;
-
-    let blocks = size / BLOCK_BYTES;
-    let result = grow(device, blocks.max(old_size / BLOCK_BYTES))
-        .and_then(|()| format(&device.store, blocks, options));
+/// A file grows first and shrinks last, so that a failure finds all of its old bytes.
+fn make_on(targets: &[Target], options: &MakeOptions) -> Result<()> {
+    let disks: Vec<_> = targets.iter().map(|one| (one.part.clone(), one.blocks())).collect();
+    let result = targets.iter().try_for_each(Target::grow).and_then(|()| format(&disks, options));
     if result.is_err() {
-        let _ = file.set_len(old_size).and_then(|()| file.write_all_at(&tail, tail_start));
+        targets.iter().for_each(Target::restore_length);
         return result;
     }
-    device.store.set_size(DISK, blocks)?;
-    file.set_len(size).map_err(failed)
+    targets.iter().try_for_each(|target| target.trim().and_then(|()| target.part.store.release()))
 }
 
-fn grow(device: &Device, blocks: u64) -> Result<()> {
-    device.store.set_size(DISK, blocks).map_err(|error| match &error {
-        Error::Io { cause, .. } if cause.kind() == ErrorKind::FileTooLarge => {
-            let size = human_size(blocks * BLOCK_BYTES);
-            refusal(
-                &device.name,
-                &format!("the host allows no file of {size}; give a smaller size"),
-            )
+/// Formats so many blocks at the start of each disk, or leaves them all as they were.
+fn format(disks: &[(Part, u64)], options: &MakeOptions) -> Result<()> {
+    let (mut trials, mut parts) = (Vec::new(), Vec::new());
+    for (Part { store, name }, blocks) in disks {
+        let trial = Arc::new(Trial::new(store.clone(), *blocks));
+        parts.push(Part { store: trial.clone(), name: name.clone() });
+        trials.push(trial);
+    }
+    let result = match &parts[..] {
+        [only] => stack::format(only.store.clone(), &options.volume()),
+        _ => Span::create(&parts).map(Arc::new).and_then(|span| {
+            stack::format(span.clone(), &options.volume())?;
+            span.adopt_volume()
+        }),
+    };
+    // Last first, since two addresses of one export show only once both have been written.
+    for trial in trials.iter().rev() {
+        let tidied = if result.is_ok() { trial.discard_the_rest() } else { trial.undo() };
+        if let Err(error) = tidied {
+            log::warn!("tidying up: {error}");
         }
-        _ => error,
-    })
-}
-
-/// Formats the first `blocks` of a disk, or leaves them as they were.
-fn format(disk: &Store, blocks: u64, options: &MakeOptions) -> Result<()> {
-    let trial = Arc::new(Trial::new(disk.clone(), blocks));
-    let result = stack::format(trial.clone(), &options.volume());
-    let tidied = if result.is_ok() { trial.discard_the_rest() } else { trial.undo() };
-    if let Err(error) = tidied {
-        log::warn!("tidying up: {error}");
     }
     result
 }

@@ -1,12 +1,16 @@
-use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
 
 use super::*;
+use crate::device::Device;
 use crate::format::header::Header;
+use crate::fs::tests::assert_clean;
 use crate::instruments::{Call, Faults, When};
 use crate::ram::Ram;
-use crate::store::BlockStore;
+use crate::span::tests::parts;
 use crate::store::conformance::stamped;
+use crate::store::{BlockStore, DISK, Store};
 
 const MIB: u64 = 1 << 20;
 
@@ -127,11 +131,62 @@ fn a_failure_of_any_write_or_flush_restores_the_disk() {
             let faults = Faults::new(Arc::new(old.clone()));
             faults.fail(call, When::Nth(nth), libc::EIO);
             let disk: Store = faults;
-            if format(&disk, MIN_VOLUME_BLOCKS, &MakeOptions::default()).is_ok() {
+            let part = Part { store: disk.clone(), name: "disk".into() };
+            if format(&[(part, MIN_VOLUME_BLOCKS)], &MakeOptions::default()).is_ok() {
                 assert!(nth > 1);
                 break;
             }
             assert!(contents(&*disk) == contents(&old), "{call:?} {nth}");
         }
     }
+}
+
+#[test]
+fn a_failure_of_any_write_or_flush_of_any_member_restores_them_all() {
+    let sizes = [300, 2000, 2000];
+    let old = sizes.map(Ram::new);
+    old.iter().for_each(|disk| disk.write(DISK, 0, &stamped(0..100, 1)).unwrap());
+    let contents = |disk: &dyn BlockStore| disk.read(DISK, 0..disk.size(DISK).unwrap()).unwrap();
+    for (call, failing) in [(Call::Write, 0), (Call::Write, 2), (Call::Flush, 0), (Call::Flush, 1)]
+    {
+        for nth in 1.. {
+            let faults = old.clone().map(|disk| Faults::new(Arc::new(disk)));
+            faults[failing].fail(call, When::Nth(nth), libc::EIO);
+            let parts = parts(faults.iter().map(|disk| disk.clone() as Store));
+            let disks: Vec<_> = parts.iter().cloned().zip(sizes).collect();
+            if format(&disks, &MakeOptions::default()).is_ok() {
+                assert_clean(Arc::new(Span::open(&parts).unwrap().unwrap()));
+                // A lost word to a neighbour fails nothing, so this is not always the last.
+                if faults[failing].calls(call) < nth {
+                    break;
+                }
+                continue;
+            }
+            let same = |(now, old): (&Arc<Faults>, &Ram)| contents(&**now) == contents(old);
+            assert!(faults.iter().zip(&old).all(same), "{call:?} {nth} of {failing}");
+        }
+    }
+}
+
+#[test]
+fn one_disk_under_two_names_is_refused_and_left_as_it_was() {
+    let disk: Store = Arc::new(Ram::new(MIN_VOLUME_BLOCKS));
+    disk.write(DISK, 0, &stamped(0..40, 1)).unwrap();
+    let disks = parts([disk.clone(), disk.clone()]).into_iter().map(|p| (p, MIN_VOLUME_BLOCKS));
+    let error = format(&disks.collect::<Vec<_>>(), &MakeOptions::default()).unwrap_err();
+    assert!(error.to_string().contains("given twice"), "{error}");
+    assert_eq!(disk.read(DISK, 0..40).unwrap(), stamped(0..40, 1));
+}
+
+#[test]
+fn a_span_with_a_given_uuid_and_time_has_the_same_bytes_each_time() {
+    let (uuid, created) = (Some(uuid::Uuid::from_u128(7)), Some(std::time::UNIX_EPOCH));
+    let options = MakeOptions { size: Some(9 * MIB), uuid, created, ..MakeOptions::default() };
+    let bytes = || {
+        let dir = tempfile::tempdir().unwrap();
+        let paths = ["a", "b"].map(|name| dir.path().join(name));
+        make(&Images::new(&paths), &options).unwrap();
+        paths.map(|path| fs::read(path).unwrap())
+    };
+    assert!(bytes() == bytes());
 }

@@ -125,6 +125,12 @@ impl Outcome {
         }
     }
 
+    /// Adds what was found and mended below the disk that was repaired.
+    pub(crate) fn add_mended(&mut self, finding: Finding) {
+        self.found.push(finding);
+        self.repaired = self.after.is_clean();
+    }
+
     /// Whether nothing was wrong, and so nothing was written.
     pub fn was_clean(&self) -> bool {
         self.found.is_empty()

@@ -1,0 +1,219 @@
+//! Several images end to end, as one disk.
+//!
+//! `row` maps addresses, `muster` refuses a wrong set of members, and `ledger` writes the records
+//! by which it is known.
+//!
+//! - Opening writes nothing. The first change opens a new era on every member.
+//! - A flush reaches the members that were written, in parallel. A failed one is final.
+//! - Only flushes, changes of size and the first change take the ledger's lock.
+
+mod ledger;
+mod muster;
+mod row;
+#[cfg(test)]
+pub(crate) mod tests;
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU8};
+
+use parking_lot::Mutex;
+
+use self::ledger::Ledger;
+pub(crate) use self::ledger::enlist;
+use self::muster::Muster;
+pub(crate) use self::muster::{BadCopy, identify};
+pub(crate) use self::row::Part;
+use self::row::{Piece, Row};
+use crate::format::Addr;
+use crate::format::layout::both_copies;
+use crate::format::member::MAX_END;
+use crate::store::{Block, BlockStore, DISK, DeviceStats, Hint, Ino, Stats};
+use crate::{Error, Result};
+
+/// It is written before its writer knows that it is the only one, so that must touch no record.
+const HEARTBEAT: Addr = Addr(2);
+
+// What the next flush owes a member, in rising order.
+const NOTHING: u8 = 0;
+const FLUSH: u8 = 1;
+const COUNT_AND_FLUSH: u8 = 2;
+
+pub(crate) struct Span {
+    row: Row,
+    owed: Vec<AtomicU8>,
+    ledger: Mutex<Ledger>,
+    /// The era is one that this value opened.
+    begun: AtomicBool,
+    finishing: AtomicBool,
+    bad_copies: Vec<BadCopy>,
+}
+
+impl Span {
+    /// Joins members that are given in any order. `None` stands for one image that is no member.
+    pub fn open(parts: &[Part]) -> Result<Option<Span>> {
+        Ok(muster::call(parts)?.map(Span::new))
+    }
+
+    /// Joins the whole of each part, in this order, for a volume to be made on them.
+    /// [`Span::adopt_volume`] must follow that.
+    pub fn create(parts: &[Part]) -> Result<Span> {
+        Ledger::blank(parts)?.write_anew()?;
+        Span::open(parts)?.ok_or_else(|| Error::Bug("a span of one image".into()))
+    }
+
+    fn new(Muster { ledger, bad_copies }: Muster) -> Span {
+        Span {
+            row: ledger.row(),
+            // A killed daemon's last writes may lie only in the host's cache.
+            owed: ledger.parts.iter().map(|_| AtomicU8::new(FLUSH)).collect(),
+            ledger: Mutex::new(ledger),
+            begun: AtomicBool::new(false),
+            finishing: AtomicBool::new(false),
+            bad_copies,
+        }
+    }
+
+    /// Ends the making of a volume: the records get its UUID, and depend on nothing but its bytes.
+    pub fn adopt_volume(&self) -> Result<()> {
+        self.sync(DISK)?;
+        self.begun.store(false, SeqCst);
+        self.ledger.lock().adopt_volume()
+    }
+
+    /// The copies of records that could not be used when the span was opened.
+    pub fn bad_copies(&self) -> &[BadCopy] {
+        &self.bad_copies
+    }
+
+    /// Writes every record anew, durably.
+    pub fn mend(&self) -> Result<()> {
+        self.begin()?;
+        self.owed.iter().for_each(|owed| _ = owed.fetch_max(FLUSH, SeqCst));
+        self.sync(DISK)
+    }
+
+    /// Makes `release` close the era even if everything is durable by then.
+    pub fn finishing(&self) {
+        self.finishing.store(true, SeqCst);
+    }
+
+    fn begin(&self) -> Result<()> {
+        if self.begun.load(SeqCst) {
+            return Ok(());
+        }
+        let mut ledger = self.ledger.lock();
+        if !self.begun.load(SeqCst) {
+            ledger.refresh()?;
+            ledger.open_era()?;
+            self.begun.store(true, SeqCst);
+        }
+        Ok(())
+    }
+
+    /// Makes a change to each piece of `run`, which the next flush covers even if it fails.
+    fn change(&self, ino: Ino, run: Range<u64>, call: impl Fn(&Piece) -> Result<()>) -> Result<()> {
+        let is_heartbeat = both_copies(HEARTBEAT).iter().any(|at| run == (at.0..at.0 + 1));
+        let debt = if is_heartbeat { FLUSH } else { COUNT_AND_FLUSH };
+        self.row.pieces(ino, run)?.try_for_each(|piece| {
+            if !is_heartbeat {
+                self.begin()?;
+            }
+            let result = call(&piece);
+            self.owed[piece.place].fetch_max(debt, SeqCst);
+            result
+        })
+    }
+
+    fn flush(&self, ledger: &mut Ledger) -> Result<()> {
+        let owed: Vec<u8> = self.owed.iter().map(|owed| owed.swap(NOTHING, SeqCst)).collect();
+        let places = |least| (0..owed.len()).filter(|&at| owed[at] >= least).collect::<Vec<_>>();
+        ledger.flush(&places(FLUSH), &places(COUNT_AND_FLUSH)).inspect_err(|_| {
+            self.owed.iter().zip(&owed).for_each(|(now, then)| _ = now.fetch_max(*then, SeqCst));
+        })
+    }
+}
+
+impl BlockStore for Span {
+    fn size(&self, ino: Ino) -> Result<u64> {
+        self.row.pieces(ino, 0..0).map(|_| self.row.size())
+    }
+
+    /// The last member is never shorter than its record says: it grows first, and shrinks last.
+    fn set_size(&self, ino: Ino, blocks: u64) -> Result<()> {
+        let old = self.size(ino)?;
+        if blocks == old {
+            return Ok(());
+        } else if blocks >= MAX_END {
+            return Err(Error::Unusable("a span has less than 4 PiB".into()));
+        }
+        if blocks > old {
+            self.row.make_room(blocks)?;
+        }
+        self.begin()?;
+        let mut ledger = self.ledger.lock();
+        self.owed.iter().for_each(|owed| _ = owed.fetch_max(FLUSH, SeqCst));
+        self.flush(&mut ledger)?;
+        ledger.resize(blocks)?;
+        self.row.set_size(blocks)
+    }
+
+    fn read(&self, ino: Ino, run: Range<u64>) -> Result<Vec<Block>> {
+        let mut pieces = self.row.pieces(ino, run)?.map(|piece| piece.store.read(DISK, piece.run));
+        let mut blocks = pieces.next().transpose()?.unwrap_or_default();
+        for more in pieces {
+            blocks.extend(more?);
+        }
+        Ok(blocks)
+    }
+
+    fn write(&self, ino: Ino, start: u64, blocks: &[Block]) -> Result<()> {
+        self.change(ino, start..start.saturating_add(blocks.len() as u64), |piece| {
+            let blocks = &blocks[(piece.addr - start) as usize..][..piece.len()];
+            piece.store.write(DISK, piece.run.start, blocks)
+        })
+    }
+
+    fn discard(&self, ino: Ino, run: Range<u64>) -> Result<()> {
+        self.change(ino, run, |piece| piece.store.discard(DISK, piece.run.clone()))
+    }
+
+    fn hint(&self, ino: Ino, run: Range<u64>, hint: Hint) {
+        for piece in self.row.pieces(ino, run).into_iter().flatten() {
+            piece.store.hint(DISK, piece.run, hint);
+        }
+    }
+
+    fn sync(&self, ino: Ino) -> Result<()> {
+        self.size(ino)?;
+        self.flush(&mut self.ledger.lock())
+    }
+
+    fn release(&self) -> Result<()> {
+        let mut ledger = self.ledger.lock();
+        if self.begun.load(SeqCst) {
+            let is_owing = self.owed.iter().any(|owed| owed.load(SeqCst) != NOTHING);
+            if !self.finishing.swap(false, SeqCst) && !is_owing {
+                // Releasing a member would flush what the last sync told it about its neighbour.
+                return ledger.check_usable();
+            }
+            self.flush(&mut ledger)?;
+            ledger.open_era()?;
+        }
+        ledger.release()
+    }
+
+    fn add_stats(&self, stats: &mut Stats) {
+        let mut sum = DeviceStats::default();
+        for part in self.row.parts() {
+            stats.device = DeviceStats::default();
+            part.store.add_stats(stats);
+            sum.reads += stats.device.reads;
+            sum.writes += stats.device.writes;
+            sum.flushes += stats.device.flushes;
+            sum.bytes_read += stats.device.bytes_read;
+            sum.bytes_written += stats.device.bytes_written;
+        }
+        stats.device = sum;
+    }
+}

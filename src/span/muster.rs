@@ -1,0 +1,251 @@
+//! Reads the records of the images that were given, and refuses them unless they are one whole span.
+//!
+//! Nothing here writes. A refusal begins with the name of the image that is at fault.
+
+use uuid::Uuid;
+
+use super::ledger::Ledger;
+use super::row::Part;
+use crate::format::header::Header;
+use crate::format::layout::{HEADER, both_copies};
+use crate::format::member::{COPIES, MAGIC, Record, prefix};
+use crate::store::{BLOCK_SIZE, Block, DISK};
+use crate::{Error, Result};
+
+/// A copy of a member's record that cannot be used.
+pub(crate) struct BadCopy {
+    pub member: String,
+    pub block: u64,
+    pub error: Error,
+}
+
+pub(super) struct Muster {
+    pub ledger: Ledger,
+    pub bad_copies: Vec<BadCopy>,
+}
+
+struct Member<'a> {
+    part: &'a Part,
+    record: Record,
+    bad_copies: Vec<BadCopy>,
+}
+
+/// The UUID of the volume that an image belongs to, and its record if it is a member of a span.
+pub(crate) fn identify(part: &Part) -> Option<(Uuid, Option<Record>)> {
+    match read_member(part) {
+        Ok(Some(Member { record, .. })) => Some((record.uuid, Some(record))),
+        _ => header_uuid(part).map(|uuid| (uuid, None)),
+    }
+}
+
+/// `None` stands for one image that is no member.
+pub(super) fn call(parts: &[Part]) -> Result<Option<Muster>> {
+    let (mut members, mut strangers) = (Vec::new(), Vec::new());
+    for part in parts {
+        match read_member(part) {
+            Ok(Some(member)) => members.push(member),
+            Ok(None) => strangers.push(part),
+            // The layers above have their own ways with an image that cannot be read.
+            Err(Error::Io { .. }) if parts.len() == 1 => strangers.push(part),
+            Err(error) => return Err(error),
+        }
+    }
+    if members.is_empty() && parts.len() == 1 {
+        return Ok(None);
+    }
+    let uuid = check_one_volume(&members)?;
+    check_joined(&members)?;
+    if let Some(refusal) = refuse_strangers(&strangers, uuid) {
+        return Err(refusal);
+    }
+    members.sort_by_key(|member| (member.record.place, member.record.age()));
+    check_each_once(&members)?;
+    // Of equally new members the first counts, since it holds the root.
+    let by_era = |member: &&Member| (member.record.era.number, member.record.era.settled);
+    let Some(newest) = members.iter().rev().max_by_key(by_era) else {
+        return Err(Error::Unusable("no image was given; name one".into()));
+    };
+    members.iter().try_for_each(|member| check_new_enough(member, newest, &members))?;
+    check_complete(&members, newest)?;
+    check_addresses(&members)?;
+
+    let parts = members.iter().map(|member| member.part.clone()).collect();
+    let holds = members.iter().map(|member| member.record.holds.clone()).collect();
+    let ledger = Ledger::new(parts, newest.record.uuid, holds, newest.record.era);
+    let bad_copies = members.into_iter().flat_map(|member| member.bad_copies).collect();
+    Ok(Some(Muster { ledger, bad_copies }))
+}
+
+/// What lies past the end of an image reads as zeros.
+fn read_block(part: &Part, block: u64) -> Result<Block> {
+    if block >= part.store.size(DISK)? {
+        return Ok(Block::zeros());
+    }
+    let read = || part.store.read(DISK, block..block + 1);
+    Ok(read().or_else(|_| read())?.pop().unwrap_or_else(Block::zeros))
+}
+
+fn read_member(part: &Part) -> Result<Option<Member<'_>>> {
+    let blocks = COPIES.map(|block| read_block(part, block));
+    let (mut records, mut bad) = (Vec::new(), Vec::new());
+    for (block, bytes) in COPIES.into_iter().zip(&blocks) {
+        match bytes.clone().and_then(|bytes| Record::decode(&bytes)) {
+            Ok(record) => records.push(record),
+            Err(Error::Unusable(problem)) => return Err(part.refusal(&problem)),
+            Err(error) => bad.push((bytes, BadCopy { member: part.name.clone(), block, error })),
+        }
+    }
+    if let Some(record) = records.into_iter().rev().max_by_key(Record::age) {
+        // A single image that is just becoming a member may have only one copy so far.
+        bad.retain(|(bytes, _)| record.era.settled || !bytes.as_ref().is_ok_and(Block::is_zeros));
+        let bad_copies = bad.into_iter().map(|(_, copy)| copy).collect();
+        return Ok(Some(Member { part, record, bad_copies }));
+    }
+    for bytes in blocks {
+        if bytes?.starts_with(MAGIC) {
+            return Err(part.refusal("both of its member records are destroyed; restore a backup"));
+        }
+    }
+    Ok(None)
+}
+
+fn header_uuid(part: &Part) -> Option<Uuid> {
+    let header = |addr| Header::decode(&read_block(part, addr).ok()?).ok();
+    both_copies(HEADER).into_iter().find_map(|addr| header(addr.0)).map(|header| header.uuid)
+}
+
+/// The volume meant is the one with the most members here, and of those the first.
+fn check_one_volume(members: &[Member]) -> Result<Option<Uuid>> {
+    let kin = |one: &&Member| members.iter().filter(|m| m.record.uuid == one.record.uuid).count();
+    let Some(meant) = members.iter().rev().max_by_key(kin) else { return Ok(None) };
+    match members.iter().find(|member| member.record.uuid != meant.record.uuid) {
+        None => Ok(Some(meant.record.uuid)),
+        Some(foreign) => Err(foreign.part.refusal(&format!(
+            "belongs to another volume than {} does; leave it out",
+            meant.part.name
+        ))),
+    }
+}
+
+/// A newcomer's record is written first, and counts only once another record agrees.
+fn check_joined(members: &[Member]) -> Result<()> {
+    for Member { part, record, .. } in members {
+        let knowing = members.iter().filter(|other| other.record.members > record.place);
+        if record.is_newcomer() && !record.era.settled && knowing.count() == 1 {
+            return Err(part.refusal(
+                "adding it to its volume was interrupted; \
+                 give the other images without it, or run the same add-member again",
+            ));
+        }
+    }
+    Ok(())
+}
+
+fn refuse_strangers(strangers: &[&Part], volume: Option<Uuid>) -> Option<Error> {
+    let uuids = strangers.iter().map(|part| (part, header_uuid(part)));
+    let (part, uuid) = uuids.rev().min_by_key(|(_, uuid)| uuid.is_some())?;
+    Some(part.refusal(match uuid {
+        None => "is not a member of any stratafs volume; leave it out",
+        Some(_) if uuid == volume => {
+            "is an old copy, from before its volume had several members; give the current one"
+        }
+        Some(_) => "holds another volume, which is whole in itself; give it alone, or leave it out",
+    }))
+}
+
+fn check_each_once(members: &[Member]) -> Result<()> {
+    let Some([older, newer]) =
+        members.array_windows().find(|[a, b]| a.record.place == b.record.place)
+    else {
+        return Ok(());
+    };
+    let number = older.record.place + 1;
+    Err(if older.record.age() < newer.record.age() {
+        older.part.refusal(&format!("is an old copy of {}; leave it out", newer.part.name))
+    } else {
+        let first = &older.part.name;
+        newer
+            .part
+            .refusal(&format!("member {number} is given twice, also as {first}; leave one out"))
+    })
+}
+
+fn check_new_enough(member: &Member, newest: &Member, members: &[Member]) -> Result<()> {
+    let (era, latest) = (member.record.era, newest.record.era);
+    let old = |witness: &Member| {
+        member.part.refusal(&format!(
+            "is an old copy: {} has been written since; give the current images, all of one time",
+            witness.part.name
+        ))
+    };
+    let is_next = era.number.wrapping_add(1) == latest.number;
+    if (era.number == latest.number && era.token != latest.token)
+        || (is_next && era.token != latest.previous)
+    {
+        // The one that stands alone is the likelier mistake.
+        let is_alone = |one: &Member| {
+            members.iter().filter(|m| m.record.era.token == one.record.era.token).count() == 1
+        };
+        let swap = is_alone(newest) && !is_alone(member);
+        let (odd, other) = if swap { (newest, member) } else { (member, newest) };
+        return Err(odd.part.refusal(&format!(
+            "is from another copy of the volume than {} is; give the images of one copy",
+            other.part.name
+        )));
+    }
+    if era.number != latest.number && (latest.settled || !is_next) {
+        return Err(old(newest));
+    }
+
+    // Only the first copy counts flushes.
+    if member.bad_copies.iter().any(|copy| copy.block == COPIES[0]) {
+        return Ok(());
+    }
+    let peers = members.iter().filter(|other| other.record.era.token == era.token);
+    let vouched = |peer: &&Member| peer.record.flushes[member.record.place];
+    let Some(witness) = peers.max_by_key(vouched) else { return Ok(()) };
+    let suffices = |record: &Record| {
+        (record.era.number, record.own_flushes()) >= (era.number, vouched(&witness))
+    };
+    // A writer on another machine may have flushed between our reads of the two records.
+    if suffices(&member.record) || read_member(member.part)?.is_some_and(|m| suffices(&m.record)) {
+        return Ok(());
+    }
+    Err(old(witness))
+}
+
+fn check_complete(members: &[Member], newest: &Member) -> Result<()> {
+    let count = newest.record.members;
+    let missing: Vec<usize> =
+        (0..count).filter(|&place| members.iter().all(|m| m.record.place != place)).collect();
+    let numbers: Vec<String> = missing.iter().map(|place| (place + 1).to_string()).collect();
+    let which = match &numbers[..] {
+        [] => return Ok(()),
+        [one] => format!("member {one} of {count} is"),
+        [most @ .., last] => format!("members {} and {last} of {count} are", most.join(", ")),
+    };
+    let hint = if missing == [count - 1] { ", with any that add-member was given" } else { "" };
+    Err(newest.part.refusal(&format!(
+        "its volume is incomplete: {which} missing; give all {count} images{hint}"
+    )))
+}
+
+fn check_addresses(members: &[Member]) -> Result<()> {
+    let mut end = 0;
+    for (place, Member { part, record, .. }) in members.iter().enumerate() {
+        let is_last = place + 1 == members.len();
+        let holds = &record.holds;
+        if record.place != place || holds.start != end || (holds.end < end && !is_last) {
+            return Err(part.refusal("its member record does not fit the others; restore a backup"));
+        }
+        let needed = prefix(place) + holds.end.saturating_sub(holds.start);
+        let [needed, has] = [needed, part.store.size(DISK)?].map(|n| n * BLOCK_SIZE as u64);
+        if has < needed {
+            return Err(part.refusal(&format!(
+                "the image is cut off: it has {has} bytes and needs {needed}; copy it again"
+            )));
+        }
+        end = holds.end;
+    }
+    Ok(())
+}
