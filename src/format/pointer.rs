@@ -128,6 +128,10 @@ pub(crate) struct FileEntry {
 }
 
 impl FileEntry {
+    /// A file whose entry cannot be read.
+    pub const LOST: FileEntry =
+        FileEntry { root: Pointer::Lost, height: MAX_HEIGHT, length: MAX_FILE_BLOCKS, blocks: 0 };
+
     pub fn encode(&self, out: &mut [u8]) {
         self.root.encode(out);
         let mut out = &mut out[POINTER_SIZE..ENTRY_SIZE];

@@ -13,7 +13,7 @@ use crate::store::{BLOCK_SIZE, Block};
 use crate::text::escape;
 use crate::{Error, Result};
 
-const SLOT_SIZE: usize = 512;
+pub(crate) const SLOT_SIZE: usize = 512;
 pub(crate) const SLOTS_PER_BLOCK: u64 = (BLOCK_SIZE / SLOT_SIZE) as u64;
 pub(crate) const MAX_SNAPSHOTS: u64 = 8192;
 pub(crate) const LIST_BLOCKS: u64 = MAX_SNAPSHOTS / SLOTS_PER_BLOCK;
@@ -84,8 +84,11 @@ pub(crate) fn slots(block: &Block, index: u64) -> impl Iterator<Item = Slot> {
         .filter_map(|slot| Some((slot, Snapshot::at(block, slot).transpose()?)))
 }
 
-/// Parts the snapshots that can be used, oldest first, from the slots that cannot.
-pub(crate) fn sift(mut slots: Vec<Slot>, root: &Root) -> (Vec<Snapshot>, Vec<(u64, Error)>) {
+/// The snapshots that can be used, oldest first, and the slots that cannot.
+pub(crate) type Sifted = (Vec<Snapshot>, Vec<(u64, Error)>);
+
+/// Applies the rules that hold between the slots, and between them and the root.
+pub(crate) fn sift(mut slots: Vec<Slot>, root: &Root) -> Sifted {
     slots.sort_by_key(|(_, one)| one.as_ref().ok().map(|one| one.commit));
     let (mut sound, mut bad) = (Vec::<Snapshot>::new(), Vec::new());
     let (mut ids, mut names) = (FxHashSet::default(), FxHashSet::default());

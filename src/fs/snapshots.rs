@@ -53,6 +53,13 @@ impl Fs {
     /// Makes the volume what it was in a snapshot, which stays, and closes it. If there are later
     /// snapshots, this is refused unless `delete_later` is set.
     pub fn roll_back(self, name: &[u8], delete_later: bool) -> Result<()> {
+        let root = self.pages.snapshots().iter().find(|one| one.name == name).map(root_of);
+        // The live files would be given up for a volume that cannot even be opened.
+        if let Some(Err(error)) = root.map(|root| self.getattr(root)) {
+            let name = crate::text::escape(name);
+            let why = format!("snapshot '{name}' cannot be read: {error}; choose another");
+            return self.close().and(Err(Error::Unusable(why)));
+        }
         self.pages.roll_back(name, delete_later)
     }
 

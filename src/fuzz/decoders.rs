@@ -11,14 +11,17 @@ use crate::format::inode::{FIRST_INO, Inode, Kind, ROOT, TableHead};
 use crate::format::log::{self, Record};
 use crate::format::pointer::{FileEntry, Pointer};
 use crate::format::root::Root;
+use crate::format::snapshot::Snapshot;
 use crate::format::summary::Summary;
 use crate::format::{seal, xattr};
 use crate::fs::{Fs, XattrMode};
 use crate::stack;
 use crate::store::{BLOCK_SIZE, Block, Ino};
 
-const DECODERS: [fn(&[u8]); 11] =
-    [header, root, pointer, file_entry, summary, inode, table_head, bucket, xattrs, acl, record];
+const DECODERS: [fn(&[u8]); 12] = [
+    header, root, pointer, file_entry, summary, inode, table_head, bucket, xattrs, acl, record,
+    snapshot,
+];
 
 /// The first byte of `input` chooses a decoder, which gets the rest.
 pub fn decoders(input: &[u8]) {
@@ -57,6 +60,13 @@ fn file_entry(bytes: &[u8]) {
     let Ok(entry) = FileEntry::at(&leaf, 0) else { return };
     entry.put(&mut leaf, 1);
     assert_eq!(FileEntry::at(&leaf, 1).unwrap(), entry);
+}
+
+fn snapshot(bytes: &[u8]) {
+    let mut list = block(bytes);
+    let Ok(Some(snapshot)) = Snapshot::at(&list, 0) else { return };
+    snapshot.put(&mut list);
+    assert_eq!(Snapshot::at(&list, 0).unwrap(), Some(snapshot));
 }
 
 fn summary(bytes: &[u8]) {

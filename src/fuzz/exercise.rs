@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::sample;
 use crate::check::{CheckOptions, Report, check};
-use crate::fs::{Allocate, Fs, Kind, NewInode, ROOT, Rename, Seek, SetAttr, XattrMode};
+use crate::fs::{Allocate, Fs, Kind, NewInode, ROOT, Rename, SNAPSHOTS, Seek, SetAttr, XattrMode};
 use crate::ram::Ram;
 use crate::repair::repair;
 use crate::stack::{self, Options};
@@ -29,6 +29,8 @@ struct Judge {
     clean: bool,
 }
 
+const LENIENT: Judge = Judge { clean: false };
+
 impl Judge {
     #[track_caller]
     fn allow<T>(self, result: Result<T>) -> Option<T> {
@@ -42,17 +44,29 @@ impl Judge {
 
 pub(super) fn exercise(ram: Ram) {
     let (ram, options) = (Arc::new(ram), CheckOptions::default());
-    let report = Judge { clean: false }.allow(check(ram.clone(), &options, |_| {}));
+    let report = LENIENT.allow(check(ram.clone(), &options, |_| {}));
     let clean = report.as_ref().map(Report::is_clean);
     if clean == Some(false) {
-        let copy = Arc::new(Ram::clone(&ram));
-        if (Judge { clean: false }).allow(repair(copy.clone(), &options, |_| {})).is_some() {
-            assert_clean(copy, "a repair");
-        }
+        assert_repairable(Arc::new(Ram::clone(&ram)));
     }
+    roll_back(Arc::new(Ram::clone(&ram)));
     mount(&ram, Judge { clean: clean == Some(true) });
     if clean == Some(true) {
         assert_clean(ram, "changes to a clean volume");
+    }
+}
+
+fn assert_repairable(ram: Arc<Ram>) {
+    if LENIENT.allow(repair(ram.clone(), &CheckOptions::default(), |_| {})).is_some() {
+        assert_clean(ram, "a repair");
+    }
+}
+
+fn roll_back(ram: Arc<Ram>) {
+    if let Some(fs) = LENIENT.allow(stack::open(ram.clone(), &sample::options()))
+        && LENIENT.allow(fs.roll_back(b"early", true)).is_some()
+    {
+        assert_repairable(ram);
     }
 }
 
@@ -65,15 +79,23 @@ fn mount(ram: &Arc<Ram>, judge: Judge) {
     for read_only in [true, false] {
         let options = Options { read_only, ..sample::options() };
         let Some(fs) = judge.allow(stack::open(ram.clone(), &options)) else { continue };
-        let mount = Mount { fs, judge };
-        let names = mount.walk();
+        // The checker does not look at what the inodes of a snapshot say.
+        let mut mount = Mount { fs, judge: LENIENT };
+        if read_only {
+            mount.walk(SNAPSHOTS).iter().for_each(|named| mount.read(named));
+        }
+        mount.judge = judge;
+        let names = mount.walk(ROOT);
         let distinct = || names.chunk_by(|a, b| a.ino == b.ino).map(|same| &same[0]);
         if read_only {
             distinct().for_each(|named| mount.read(named));
         } else {
             distinct().for_each(|named| mount.change(named));
-            judge.allow(mount.fs.commit());
+            judge.allow(mount.fs.create_snapshot(b"new"));
+            judge.allow(mount.fs.snapshot_size(b"early"));
+            judge.allow(mount.fs.delete_snapshot(b"late"));
             names.iter().rev().for_each(|named| mount.remove(named));
+            judge.allow(mount.fs.delete_snapshot(b"new"));
         }
         judge.allow(mount.fs.info());
         judge.allow(mount.fs.close());
@@ -86,10 +108,10 @@ struct Mount {
 }
 
 impl Mount {
-    /// The root, and then each name after that of its directory.
-    fn walk(&self) -> Vec<Named> {
+    /// `top`, and then each name after that of its directory.
+    fn walk(&self, top: Ino) -> Vec<Named> {
         let mut names =
-            vec![Named { dir: ROOT, name: b"root".into(), ino: ROOT, kind: Kind::Directory }];
+            vec![Named { dir: ROOT, name: b"root".into(), ino: top, kind: Kind::Directory }];
         for next in 0..MAX_NAMES {
             let Some(&Named { ino: dir, kind: Kind::Directory, .. }) = names.get(next) else {
                 continue;

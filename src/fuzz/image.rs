@@ -12,6 +12,7 @@ use crate::format::layout::{self, HEADER, ROOTS, both_copies};
 use crate::format::log::Record;
 use crate::format::pointer::{ENTRY_SIZE, FileEntry, POINTER_SIZE, Pointer};
 use crate::format::root::Root;
+use crate::format::snapshot::SLOT_SIZE;
 use crate::format::summary::{self, Home, SUMMARY_SIZE, Summary};
 use crate::format::{Addr, seal};
 use crate::ram::Ram;
@@ -22,6 +23,7 @@ pub(super) type Place = (Addr, usize);
 
 const ROOT_SUMMARY: usize = 88;
 const ROOT_TABLE: usize = 104;
+const ROOT_SNAPSHOTS: usize = 168;
 const POINTER_CHECKSUM: usize = 16;
 
 #[derive(Clone)]
@@ -93,7 +95,8 @@ impl Image {
             seal_record(&mut blocks);
             self.put((Addr(addr), 0), &blocks[0][..]);
         }
-        self.seal_file((self.root, ROOT_TABLE), true);
+        self.seal_file((self.root, ROOT_TABLE), &[ENTRY_SIZE]);
+        self.seal_file((self.root, ROOT_SNAPSHOTS), &[SLOT_SIZE, ENTRY_SIZE]);
         let volume_blocks = (&self.get(self.root)[40..]).get_u64_le();
         self.seal_summary((self.root, ROOT_SUMMARY), summary::top_level(volume_blocks), 0);
         for addr in [HEADER, self.root] {
@@ -102,13 +105,14 @@ impl Image {
         }
     }
 
-    fn seal_file(&mut self, entry: Place, is_table: bool) {
+    /// If the file holds file entries, `strides` begins with their distance, and goes on for them.
+    fn seal_file(&mut self, entry: Place, strides: &[usize]) {
         if let Ok(file) = FileEntry::decode(&self.get(entry.0)[entry.1..]) {
-            self.seal_pointer(entry, file.height, is_table);
+            self.seal_pointer(entry, file.height, strides);
         }
     }
 
-    fn seal_pointer(&mut self, place: Place, level: u8, is_table: bool) {
+    fn seal_pointer(&mut self, place: Place, level: u8, strides: &[usize]) {
         let Ok(Pointer::Stored(stored)) = Pointer::decode(&self.get(place.0)[place.1..]) else {
             return;
         };
@@ -117,11 +121,11 @@ impl Image {
         if self.used.insert(addr) {
             if level > 0 {
                 for slot in self.slots(addr, POINTER_SIZE) {
-                    self.seal_pointer((addr, slot), level - 1, is_table);
+                    self.seal_pointer((addr, slot), level - 1, strides);
                 }
-            } else if is_table {
-                for slot in self.slots(addr, ENTRY_SIZE) {
-                    self.seal_file((addr, slot), false);
+            } else if let [stride, inner @ ..] = strides {
+                for slot in self.slots(addr, *stride) {
+                    self.seal_file((addr, slot), inner);
                 }
             }
         }

@@ -29,7 +29,7 @@ pub(super) fn acl() -> Vec<u8> {
     [&[2, 0, 0, 0], entries.as_flattened()].concat()
 }
 
-/// What a crash leaves of a mount that has orphans, and records in its log.
+/// What a crash leaves of a mount that has snapshots, orphans, and records in its log.
 pub(super) fn populated() -> Result<Ram> {
     let ram = Arc::new(empty());
     let fs = stack::open(ram.clone(), &options())?;
@@ -50,6 +50,9 @@ pub(super) fn populated() -> Result<Ram> {
     fs.set_xattr(plain, b"user.large", &[1; 200], XattrMode::Any)?;
     fs.set_xattr(plain, b"system.posix_acl_access", &acl(), XattrMode::Any)?;
 
+    fs.create_snapshot(b"early")?;
+    fs.write(plain, 0, b"changed")?;
+
     let outer = make(ROOT, "outer", Kind::Directory)?;
     fs.set_xattr(outer, b"system.posix_acl_default", &acl(), XattrMode::Any)?;
     let inner = make(outer, "inner", Kind::Directory)?;
@@ -67,6 +70,8 @@ pub(super) fn populated() -> Result<Ram> {
     fillers().try_for_each(|name| make(inner, &name, Kind::Fifo).map(drop))?;
     fs.hold(file("orphan", &[0], 200)?);
     fs.unlink(ROOT, b"orphan")?;
+    fs.create_snapshot(b"late")?;
+    fs.write(plain, 4096, b"changed")?;
     fs.hold(make(ROOT, "gone", Kind::Directory)?);
     fs.rmdir(ROOT, b"gone")?;
     fillers().try_for_each(|name| fs.unlink(inner, name.as_bytes()))?;

@@ -2,71 +2,127 @@
 //!
 //! - A block belongs to the first pointer whose checksum it passes. A pointer with no block of its
 //!   own becomes a hole, and one with a bad copy gets new ones.
-//! - A replacement keeps the birth of the block that it replaces, so it belongs to the same commits.
+//! - In a snapshot it becomes a lost pointer instead, and no count changes: nothing that it says of
+//!   its files is rewritten, and zeros must not pass for what it saved.
+//! - A table either has the same pointer at the same place as the snapshot before it, or a block of
+//!   its own that is born after that snapshot. Freeing relies on this.
 
 use rangemap::RangeSet;
 
-use super::NO_ROOM;
 use super::outcome::{Action, Journal, bytes_of};
 use crate::Result;
 use crate::check::Progress;
 use crate::check::finding::{Field, Subject};
 use crate::format::layout::is_allocatable;
 use crate::format::pointer::{
-    ENTRIES_PER_BLOCK, FANOUT, FileEntry, MAX_FILES, Pointer, Stored, is_vital,
+    ENTRIES_PER_BLOCK, FANOUT, FileEntry, MAX_FILE_BLOCKS, MAX_FILES, Pointer, Stored,
 };
+use crate::format::snapshot::{LIST_BLOCKS, SLOTS_PER_BLOCK, Snapshot};
 use crate::format::{Addr, Commit};
 use crate::store::{Block, DISK, Ino};
 use crate::tree::claims::Claims;
 use crate::tree::overhaul::Overhaul;
-use crate::tree::walk::Place;
+use crate::tree::twin::Twin;
+use crate::tree::walk::{Place, WHOLE_FILE};
 
 /// Both copies of every block from the table's root down to a file's data.
 const PATH_BLOCKS: u64 = 2 * 2 * 8;
 const TABLE_BLOCKS: u64 = MAX_FILES / ENTRIES_PER_BLOCK;
 
-/// Returns the files whose entries were lost. If room runs out, the root has what was mended.
-pub(super) fn mend(
-    volume: &mut Overhaul,
-    journal: &mut Journal,
-    progress: &mut dyn FnMut(Progress),
-) -> Result<RangeSet<u64>> {
-    let (mut owned, root) = (Claims::default(), volume.root.clone());
-    root.log.for_each(|addr| _ = owned.claim(Addr(addr)));
-    progress(Progress { done: 0, total: root.space.used });
-    let lost_entries = RangeSet::new();
-    let mut pass =
-        Pass { volume, journal, progress, owned, lost_entries, reserved: 0, short: false };
-    pass.volume.root.table = pass.file(Subject::FileTable, root.table, root.commit)?;
-    if pass.short { Err(NO_ROOM) } else { Ok(pass.lost_entries) }
-}
-
-struct Pass<'a> {
-    volume: &'a mut Overhaul,
-    journal: &'a mut Journal,
+pub(super) struct Pass<'a> {
+    pub volume: &'a mut Overhaul,
+    pub journal: &'a mut Journal,
     progress: &'a mut dyn FnMut(Progress),
+    /// The old blocks that stay in use, in any table.
+    kept: Claims,
+    /// The blocks that have been read for the table in hand.
     owned: Claims,
-    lost_entries: RangeSet<u64>,
+    /// The commit of the snapshot before that table.
+    floor: Commit,
+    /// That table needed a block that an earlier one holds and cannot share with it.
+    pub has_copied: bool,
+    pub lost_entries: RangeSet<u64>,
     reserved: u64,
     /// Room has run out, and the rest is left as it is.
-    short: bool,
+    pub short: bool,
 }
 
 /// The file in hand.
 struct File {
     subject: Subject,
-    doubled: bool,
+    /// The same file in the snapshot before, which has been mended.
+    earlier: Twin,
     length: u64,
     blocks: u64,
 }
 
-impl Pass<'_> {
-    /// Mends a file, or a file table and all its files. Nothing in it is born after `latest`.
-    fn file(&mut self, subject: Subject, old: FileEntry, latest: Commit) -> Result<FileEntry> {
-        let doubled = !matches!(subject, Subject::File(ino) if !is_vital(Ino(ino)));
-        let mut file = File { subject, doubled, length: old.length, blocks: 0 };
+impl File {
+    fn is_live(&self) -> bool {
+        self.subject.snapshot_id() == 0
+    }
+
+    /// It can have no block from here on.
+    fn limit(&self) -> u64 {
+        match self.subject {
+            Subject::SnapshotList => LIST_BLOCKS,
+            subject if subject.is_table() => TABLE_BLOCKS,
+            _ => MAX_FILE_BLOCKS,
+        }
+    }
+}
+
+impl<'a> Pass<'a> {
+    pub fn new(
+        volume: &'a mut Overhaul,
+        journal: &'a mut Journal,
+        progress: &'a mut dyn FnMut(Progress),
+    ) -> Self {
+        progress(Progress { done: 0, total: volume.root.space.used });
+        let (kept, owned, floor, lost_entries) = Default::default();
+        let (has_copied, reserved, short) = (false, 0, false);
+        Pass {
+            volume,
+            journal,
+            progress,
+            kept,
+            owned,
+            floor,
+            has_copied,
+            lost_entries,
+            reserved,
+            short,
+        }
+    }
+
+    pub fn list(&mut self, old: FileEntry, latest: Commit) -> Result<FileEntry> {
+        let old = FileEntry { length: old.length.min(LIST_BLOCKS), ..old };
+        self.file(Subject::SnapshotList, old, Twin::new(FileEntry::default()), latest)
+    }
+
+    /// Mends the table of `snapshot`, or else the live one, and all its files.
+    pub fn table(
+        &mut self,
+        snapshot: Option<&Snapshot>,
+        earlier: Option<&Snapshot>,
+    ) -> Result<FileEntry> {
+        let (floor, earlier) = earlier.map(|it| (it.commit, it.table)).unwrap_or_default();
+        (self.owned, self.floor, self.has_copied) = (Claims::default(), floor, false);
+        let live = (0, self.volume.root.table, self.volume.root.commit.max(floor.next()));
+        let (id, old, latest) = snapshot.map_or(live, |it| (it.id, it.table, it.commit));
+        self.file(Subject::table(id), old, Twin::new(earlier), latest)
+    }
+
+    /// Nothing in the file is born after `latest`.
+    fn file(
+        &mut self,
+        subject: Subject,
+        old: FileEntry,
+        earlier: Twin,
+        latest: Commit,
+    ) -> Result<FileEntry> {
+        let mut file = File { subject, earlier, length: old.length, blocks: 0 };
         let root = self.pointer(&mut file, Place::root_of(&old), old.root, latest)?;
-        if self.short {
+        if self.short || !file.is_live() {
             return Ok(FileEntry { root, ..old });
         }
         if file.length != old.length {
@@ -88,19 +144,20 @@ impl Pass<'_> {
         old: Pointer,
         latest: Commit,
     ) -> Result<Pointer> {
-        if old == Pointer::Hole {
+        if old == Pointer::Hole || (old == Pointer::Lost && !file.is_live()) {
             return Ok(old);
         }
         self.short |= self.volume.free() < PATH_BLOCKS;
         if self.short {
             return Ok(old);
         }
-        let is_stray = file.subject == Subject::FileTable && place.first >= TABLE_BLOCKS;
+        let may_reserve = place.level == 0 && !file.subject.is_doubled();
         let new = match old {
-            Pointer::Stored(stored) if !is_stray => self.stored(file, place, stored, latest)?,
-            Pointer::Reserved
-                if place.level == 0 && !file.doubled && self.reserved < self.volume.root.blocks =>
-            {
+            Pointer::Stored(stored) if place.first < file.limit() => {
+                self.stored(file, place, stored, latest)?
+            }
+            Pointer::Reserved if may_reserve && !file.is_live() => old,
+            Pointer::Reserved if may_reserve && self.reserved < self.volume.root.blocks => {
                 self.reserved += 1;
                 old
             }
@@ -119,8 +176,14 @@ impl Pass<'_> {
             self.lost_entries
                 .insert(blocks.start * ENTRIES_PER_BLOCK..blocks.end * ENTRIES_PER_BLOCK);
         }
-        self.journal.note(file.subject, Action::Lost { bytes: bytes_of(blocks) });
-        Pointer::Hole
+        let slots = blocks.start * SLOTS_PER_BLOCK..blocks.end * SLOTS_PER_BLOCK;
+        let (action, new) = match file.subject {
+            Subject::SnapshotList => (Action::SlotsLost { slots }, Pointer::Hole),
+            _ if file.is_live() => (Action::Lost { bytes: bytes_of(blocks) }, Pointer::Hole),
+            _ => (Action::LostInSnapshot { bytes: bytes_of(blocks) }, Pointer::Lost),
+        };
+        self.journal.note(file.subject, action);
+        new
     }
 
     fn stored(
@@ -130,49 +193,72 @@ impl Pass<'_> {
         old: Stored,
         latest: Commit,
     ) -> Result<Pointer> {
+        let (is_table, doubled) = (file.subject.is_table(), file.subject.is_doubled());
+        let earlier = match old.birth <= self.floor {
+            true => file.earlier.stored_at(&self.volume.disk, place)?,
+            false => None,
+        };
+        let shared = earlier.filter(|it| *it == Stored { birth: it.birth, ..old });
+        // The live files are followed to their leaves, to be counted and to get holes.
+        if let Some(shared) = shared.filter(|_| !file.is_live() || (place.level == 0 && !is_table))
+        {
+            return Ok(Pointer::Stored(shared));
+        }
         let copies: Vec<Block> =
             old.addrs().filter_map(|addr| self.own(addr, old.checksum)).collect();
         let Some(block) = copies.first() else { return Ok(self.lose(file, place)) };
-        let birth = old.birth.min(latest).max(Commit(1));
-        let is_whole = copies.len() == old.addrs().count() && old.copy.is_some() == file.doubled;
-        if !is_whole || birth != old.birth {
-            self.journal.note(file.subject, Action::Refreshed { block: old.addr.0 });
-        }
-        let new = match (place.level, file.subject) {
-            (1.., _) => self.node(file, place, block, birth)?,
-            (0, Subject::FileTable) => self.entries(place.first, block, birth)?,
-            (0, _) => block.clone(),
+        let is_whole = copies.len() == old.addrs().count() && old.copy.is_some() == doubled;
+        let is_taken = old.addrs().any(|addr| self.kept.contains(addr));
+        self.has_copied |= is_taken && shared.is_none();
+        let birth = old.birth.min(latest).max(self.floor.next());
+        let new = match place.level {
+            1.. => self.node(file, place, block, birth)?,
+            0 if is_table => self.entries(file, place.first, block, birth)?,
+            0 => block.clone(),
         };
+        if let Some(same) = earlier.filter(|it| it.checksum == new.checksum()) {
+            return Ok(Pointer::Stored(same));
+        } else if !is_whole || !(Commit(1)..=latest).contains(&old.birth) {
+            self.journal.note(file.subject, Action::Refreshed { block: old.addr.0 });
+        } else if is_taken || birth != old.birth {
+            self.journal.note_quietly();
+        }
         Ok(if place.level > 0 && new.is_zeros() {
             Pointer::Hole
-        } else if is_whole && new == *block {
+        } else if is_whole && !is_taken && new == *block {
+            old.addrs().for_each(|addr| _ = self.kept.claim(addr));
             Pointer::Stored(Stored { birth, ..old })
         } else {
-            Pointer::Stored(self.volume.store(&new, file.doubled, birth)?)
+            Pointer::Stored(self.volume.store(&new, doubled, birth)?)
         })
     }
 
-    /// Reads one copy of a block, if it is good and nobody else's.
+    /// Reads one copy of a block, if it is good and no other pointer of this table has had it.
     fn own(&mut self, addr: Addr, checksum: u64) -> Option<Block> {
         let Overhaul { disk, root, .. } = &*self.volume;
-        let block =
-            is_allocatable(addr, root.blocks).then(|| disk.read_copy(addr, checksum).ok())??;
-        if self.owned.count().is_multiple_of(1024) {
+        let is_possible = is_allocatable(addr, root.blocks) && !root.log.contains(&addr.0);
+        let block = is_possible.then(|| disk.read_copy(addr, checksum).ok())??;
+        if self.owned.count() % 1024 == 1023 {
             let total = root.space.used;
-            (self.progress)(Progress { done: self.owned.count().min(total), total });
+            (self.progress)(Progress { done: self.kept.count().min(total), total });
         }
         self.owned.claim(addr).then_some(block)
     }
 
     fn node(&mut self, file: &mut File, place: Place, old: &Block, birth: Commit) -> Result<Block> {
-        let children = (0..FANOUT).map(|slot| Pointer::at(old, slot).unwrap_or(Pointer::Lost));
+        let children = (0..FANOUT).map(|slot| Pointer::at(old, slot).ok());
         if place.level == 1 && !self.short {
-            self.read_ahead(children.clone());
+            self.read_ahead(children.clone().flatten());
         }
         let mut new = old.clone();
         for (slot, child) in (0..).zip(children) {
-            let mended = self.pointer(file, place.child(slot), child, birth)?;
-            if mended != child {
+            let place = place.child(slot);
+            let mended = match child {
+                None if self.short => continue,
+                None => self.lose(file, place),
+                Some(child) => self.pointer(file, place, child, birth)?,
+            };
+            if Some(mended) != child {
                 mended.put(&mut new, slot);
             }
         }
@@ -183,7 +269,9 @@ impl Pass<'_> {
     fn read_ahead(&self, pointers: impl Iterator<Item = Pointer>) {
         let disk = &self.volume.disk;
         let addr = |pointer| match pointer {
-            Pointer::Stored(stored) if disk.check_bounds(&stored).is_ok() => Some(stored.addr.0),
+            Pointer::Stored(it) if it.birth > self.floor && disk.check_bounds(&it).is_ok() => {
+                Some(it.addr.0)
+            }
             _ => None,
         };
         for run in pointers.filter_map(addr).collect::<Vec<_>>().chunk_by(|a, b| a + 1 == *b) {
@@ -192,19 +280,37 @@ impl Pass<'_> {
         }
     }
 
-    fn entries(&mut self, index: u64, old: &Block, birth: Commit) -> Result<Block> {
+    fn entries(
+        &mut self,
+        table: &mut File,
+        index: u64,
+        old: &Block,
+        birth: Commit,
+    ) -> Result<Block> {
         let mut new = old.clone();
         for slot in 0..ENTRIES_PER_BLOCK {
-            let ino = index * ENTRIES_PER_BLOCK + slot;
-            if let Ok(entry) = FileEntry::at(old, slot) {
-                let mended = self.file(Subject::File(ino), entry, birth)?;
-                if mended != entry {
-                    mended.put(&mut new, slot);
+            let ino = Ino(index * ENTRIES_PER_BLOCK + slot);
+            let subject = ino.in_snapshot(table.subject.snapshot_id()).into();
+            let entry = FileEntry::at(old, slot).ok();
+            let mended = match entry {
+                Some(entry) if entry == FileEntry::default() => continue,
+                Some(entry) => {
+                    let earlier = table.earlier.file(&self.volume.disk, ino);
+                    self.file(subject, entry, earlier, birth)?
                 }
-            } else {
-                self.lost_entries.insert(ino..ino + 1);
-                self.journal.note(Ino(ino), Action::Set { field: Field::EntryBlocks, value: 0 });
-                FileEntry::default().put(&mut new, slot);
+                None if table.is_live() => {
+                    self.lost_entries.insert(ino.0..ino.0 + 1);
+                    self.journal.note(ino, Action::Set { field: Field::EntryBlocks, value: 0 });
+                    FileEntry::default()
+                }
+                None => {
+                    self.journal
+                        .note(subject, Action::LostInSnapshot { bytes: bytes_of(WHOLE_FILE) });
+                    FileEntry::LOST
+                }
+            };
+            if Some(mended) != entry {
+                mended.put(&mut new, slot);
             }
         }
         Ok(new)

@@ -3,6 +3,7 @@
 //! A round builds a new root beside the old one, and ends in one commit with a new bitmap.
 //!
 //! 1. `blocks` makes every pointer sound: what is unreadable or shared becomes a hole.
+//!    `snapshots` takes it through each file table. The other steps are for the live files only.
 //! 2. The intent log is replayed, as far as it is whole.
 //! 3. `records` gives each file a record that makes sense, and `contents` makes the two agree.
 //! 4. `names` mends the directories, fills `lost+found` and counts the links.
@@ -19,6 +20,7 @@ mod names;
 mod outcome;
 mod patient;
 mod records;
+mod snapshots;
 #[cfg(test)]
 pub(crate) mod tests;
 
@@ -87,10 +89,7 @@ pub fn repair(
 fn round(device: Store, journal: &mut Journal, progress: &mut dyn FnMut(Progress)) -> Result<bool> {
     let cache = Cache::new(device, CACHE_BLOCKS, Policy::Clock, WriteMode::Through);
     let mut volume = Overhaul::begin(Arc::new(cache))?;
-    if volume.root.snapshots != Default::default() {
-        return Err(Error::Unusable("cannot repair a volume that has snapshots".into()));
-    }
-    let result = blocks::mend(&mut volume, journal, progress).and_then(|lost_entries| {
+    let result = snapshots::mend(&mut volume, journal, progress).and_then(|lost_entries| {
         let mut files = Files::new(&mut volume, journal);
         replay(&mut files)?;
         let key = records::mend(&mut files)?;

@@ -17,6 +17,14 @@ const MAX_LISTED: usize = 100_000;
 pub(super) enum Action {
     #[error("bytes {} to {} are lost, and are now a hole", .bytes.start, .bytes.end - 1)]
     Lost { bytes: Range<u64> },
+    #[error("bytes {} to {} are lost, and reading them gives an error", .bytes.start, .bytes.end - 1)]
+    LostInSnapshot { bytes: Range<u64> },
+    #[error("snapshot '{name}' is dropped: {cause}")]
+    SnapshotDropped { name: String, cause: &'static str },
+    #[error("the snapshot in slot {slot} is dropped: {cause}")]
+    SlotCleared { slot: u64, cause: String },
+    #[error("any snapshots in slots {} to {} are lost, with their names", .slots.start, .slots.end - 1)]
+    SlotsLost { slots: Range<u64> },
     #[error("bytes {} to {} did not belong to it, and are cleared", .bytes.start, .bytes.end - 1)]
     Cleared { bytes: Range<u64> },
     #[error("block {block} is stored anew, with nothing lost")]
@@ -56,7 +64,7 @@ pub(super) struct Change {
 }
 
 /// The changes so far.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Journal {
     listed: Vec<Change>,
     unlisted: u64,
@@ -65,11 +73,12 @@ pub(super) struct Journal {
 
 impl Journal {
     pub fn note(&mut self, subject: impl Into<Subject>, action: Action) {
-        use Action::{Cleared, Lost};
+        use Action::{Cleared, Lost, LostInSnapshot};
         let subject = subject.into();
         self.count += 1;
         if let Some(last) = self.listed.last_mut().filter(|last| last.subject == subject)
             && let (Lost { bytes }, Lost { bytes: more })
+            | (LostInSnapshot { bytes }, LostInSnapshot { bytes: more })
             | (Cleared { bytes }, Cleared { bytes: more }) = (&mut last.action, &action)
             && bytes.end == more.start
         {
@@ -79,6 +88,11 @@ impl Journal {
         } else {
             self.unlisted += 1;
         }
+    }
+
+    /// Counts a change that only keeps the books.
+    pub fn note_quietly(&mut self) {
+        self.count += 1;
     }
 
     pub fn count(&self) -> u64 {
@@ -160,7 +174,10 @@ impl fmt::Display for Outcome {
             writeln!(f, "repair: and {} more", self.unlisted_changes)?;
         }
         if self.out_of_room {
-            writeln!(f, "no room to repair the rest; mount it read-only and copy the files out")?;
+            writeln!(
+                f,
+                "no room to repair the rest; grow it with `stratafs resize`, or copy the files out"
+            )?;
         }
         write!(f, "{}{}", if self.repaired { "repaired, now " } else { "" }, self.after)
     }

@@ -82,6 +82,11 @@ impl Disk {
         }
     }
 
+    /// As `read`, where a passing fault must not be taken for damage, which costs all that lies below.
+    pub fn read_patiently(&self, pointer: &Pointer) -> Result<Block> {
+        self.read(pointer).or_else(|_| self.read(pointer))
+    }
+
     /// Reads what many pointers lead to, with one call for each run of neighbours.
     pub fn read_all(&self, pointers: &[Pointer]) -> Result<Vec<Block>> {
         let mut blocks = Vec::with_capacity(pointers.len());

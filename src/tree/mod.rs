@@ -20,6 +20,7 @@ mod space;
 mod survey;
 #[cfg(test)]
 mod tests;
+pub(crate) mod twin;
 pub(crate) mod walk;
 mod writer;
 
@@ -179,6 +180,7 @@ impl Tree {
                 changed: false,
                 logging: false,
                 unpublished: None,
+                retired_ids: Default::default(),
             }),
             log: Log::default(),
             logged: Vec::new(),

@@ -8,12 +8,14 @@ use super::bitmap::NodeId;
 use super::change::Change;
 use super::disk::Disk;
 use super::rewrite::Rewrite;
+use super::snapshots::{list_change, read_list};
 use super::space::{Lane, Space};
 use super::survey::Survey;
 use crate::Result;
 use crate::format::layout::{HEADER, ROOTS, both_copies};
-use crate::format::pointer::Stored;
+use crate::format::pointer::{FileEntry, Stored};
 use crate::format::root::Root;
+use crate::format::snapshot::{Sifted, Snapshot};
 use crate::format::summary::{Summary, top_level};
 use crate::format::{Addr, Commit};
 use crate::store::{Block, Store};
@@ -62,13 +64,30 @@ impl Overhaul {
 
     /// Changes files whose pointers are sound, given in order and each once: all or none of them.
     pub fn apply(&mut self, changes: &[Change]) -> Result<()> {
-        let mut rewrite = Rewrite::new(&self.disk, &mut self.space, self.root.commit.next(), 0);
-        match rewrite.table(self.root.table, changes).and_then(|new| rewrite.finish().map(|_| new))
-        {
-            Ok(table) => self.root.table = table,
-            Err(error) => return rewrite.abandon().and(Err(error)),
-        }
+        let old = self.root.table;
+        self.root.table = self.rewrite(|rewrite| rewrite.table(old, changes))?;
         Ok(())
+    }
+
+    /// Reads the list of snapshots, whose pointers must be sound.
+    pub fn snapshots(&self) -> Result<Sifted> {
+        read_list(&self.disk, &self.root)
+    }
+
+    /// Makes `slots` of that list agree with `all`.
+    pub fn change_snapshots(&mut self, all: &[Snapshot], slots: &[u64]) -> Result<()> {
+        let (old, change) = (self.root.snapshots, list_change(all, slots));
+        self.root.snapshots = self.rewrite(|rewrite| rewrite.file(old, &change, true))?;
+        Ok(())
+    }
+
+    fn rewrite(
+        &mut self,
+        work: impl FnOnce(&mut Rewrite<'_>) -> Result<FileEntry>,
+    ) -> Result<FileEntry> {
+        let mut rewrite = Rewrite::new(&self.disk, &mut self.space, self.root.commit.next(), 0);
+        let new = work(&mut rewrite).and_then(|new| rewrite.finish().map(|_| new));
+        new.or_else(|error| rewrite.abandon().and(Err(error)))
     }
 
     /// Publishes the root with a new bitmap, and then rewrites the bad copies of fixed blocks.

@@ -12,7 +12,7 @@ use super::disk::Disk;
 use super::space::{Lane, Space};
 use super::walk::{self, Place, WHOLE_FILE};
 use crate::format::pointer::{
-    ENTRIES_PER_BLOCK, FANOUT, FileEntry, MAX_HEIGHT, POINTER_SIZE, Pointer, Stored, is_vital, span,
+    ENTRIES_PER_BLOCK, FANOUT, FileEntry, POINTER_SIZE, Pointer, Stored, is_vital, span,
 };
 use crate::format::{Addr, Commit};
 use crate::store::Block;
@@ -103,7 +103,7 @@ impl<'a> Rewrite<'a> {
             let mut leaf = old.clone();
             for change in neighbours {
                 let slot = change.file.0 % ENTRIES_PER_BLOCK;
-                let entry = FileEntry::at(&leaf, slot).unwrap_or(LOST_FILE);
+                let entry = FileEntry::at(&leaf, slot).unwrap_or(FileEntry::LOST);
                 self.file(entry, change, is_vital(change.file))?.put(&mut leaf, slot);
             }
             if leaf == old {
@@ -122,7 +122,7 @@ impl<'a> Rewrite<'a> {
             Err(error @ Error::Damaged(_)) => {
                 log::error!("the file table: {error}; run fsck-stratafs");
                 let mut leaf = Block::zeros();
-                (0..ENTRIES_PER_BLOCK).for_each(|slot| LOST_FILE.put(&mut leaf, slot));
+                (0..ENTRIES_PER_BLOCK).for_each(|slot| FileEntry::LOST.put(&mut leaf, slot));
                 Ok(leaf)
             }
             result => result,
@@ -325,7 +325,3 @@ impl<'a> Rewrite<'a> {
         self.allocated.into_iter().rev().try_for_each(|run| self.space.give_back(self.disk, run))
     }
 }
-
-/// A file whose entry cannot be read.
-const LOST_FILE: FileEntry =
-    FileEntry { root: Pointer::Lost, height: MAX_HEIGHT, length: span(MAX_HEIGHT), blocks: 0 };

@@ -2,26 +2,26 @@
 //!
 //! There are no reference counts. A block belongs to every table from its birth until some commit
 //! replaces it, so those that one snapshot alone holds were born after the snapshot before it, and
-//! are absent from the table after it.
+//! are absent from the table after it. Finding them reads only their own paths in that table.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use rangemap::RangeSet;
 use rustc_hash::FxHashSet;
 
 use super::disk::Disk;
-use super::walk;
+use super::twin::Twin;
+use super::walk::{self, Place};
 use super::{Backing, Change, Tree, Writer};
 use crate::error::ensure;
 use crate::format::inode::Time;
 use crate::format::pointer::{ENTRIES_PER_BLOCK, FileEntry, Pointer, Stored};
 use crate::format::root::Root;
 use crate::format::snapshot::{
-    self, LIST_BLOCKS, MAX_ID, MAX_SNAPSHOTS, SLOTS_PER_BLOCK, Snapshot,
+    self, LIST_BLOCKS, MAX_ID, MAX_SNAPSHOTS, SLOTS_PER_BLOCK, Sifted, Snapshot,
 };
 use crate::format::{Addr, Commit, bucket};
-use crate::store::Block;
+use crate::store::{Block, Ino};
 use crate::text::escape;
 use crate::{Error, Result};
 
@@ -39,11 +39,7 @@ impl std::ops::Deref for Snapshots {
 
 impl Snapshots {
     pub fn read(disk: &Disk, root: &Root) -> Result<Snapshots> {
-        let length = root.snapshots.length;
-        ensure(length <= LIST_BLOCKS, "the list of snapshots is too long")?;
-        let blocks = disk.read_all(&walk::pointers(disk, &root.snapshots, 0..length)?)?;
-        let slots = (0..).zip(&blocks).flat_map(|(index, block)| snapshot::slots(block, index));
-        let (all, mut bad) = snapshot::sift(slots.collect(), root);
+        let (all, mut bad) = read_list(disk, root)?;
         bad.pop().map_or(Ok(Snapshots(Arc::new(all))), |(_, error)| Err(error))
     }
 
@@ -67,83 +63,86 @@ impl Snapshots {
         &self,
         disk: &Disk,
         position: usize,
-        live: &FileEntry,
+        live: FileEntry,
         mut found: impl FnMut(Stored),
     ) -> Result<()> {
-        let snapshot = &self[position];
         let before = position.checked_sub(1).map_or(Commit(0), |before| self[before].commit);
-        // The topmost of the blocks that the next table has taken over.
-        let mut inherited = RangeSet::new();
-        walk_table(disk, self.get(position + 1).map_or(live, |next| &next.table), &mut |block| {
-            let block = block?;
-            if block.birth > before && block.birth <= snapshot.commit {
-                inherited.insert(block.addr.0..block.addr.0 + 1);
+        let mut next_table = Twin::new(self.get(position + 1).map_or(live, |next| next.table));
+        let mut next_file: Option<(Ino, Twin)> = None;
+        walk_table(disk, &self[position].table, &mut |file, place, block| {
+            if block.birth <= before {
+                return false;
             }
-            Ok(block.birth > snapshot.commit)
-        })?;
-        walk_table(disk, &snapshot.table, &mut |block| {
-            let is_own =
-                |block: &Stored| block.birth > before && !inherited.contains(&block.addr.0);
-            Ok(readable(block).filter(is_own).map(&mut found).is_some())
+            let next = match file {
+                None => &mut next_table,
+                Some(ino) => {
+                    next_file.take_if(|last| last.0 != ino);
+                    &mut next_file.get_or_insert_with(|| (ino, next_table.file(disk, ino))).1
+                }
+            };
+            // What damage hides in the next table may be in use there.
+            let is_own = readable(next.stored_at(disk, place))
+                .is_some_and(|next| next.is_none_or(|next| next.addr != block.addr));
+            is_own.then(|| found(block)).is_some()
         })
     }
+}
 
-    /// The change to the list's file that makes the blocks with `slots` agree with this list.
-    fn change(&self, slots: impl Iterator<Item = u64>) -> Change {
-        let mut change = Change::default();
-        for index in slots.map(|slot| slot / SLOTS_PER_BLOCK).collect::<BTreeSet<_>>() {
-            let mut block = Block::zeros();
-            self.iter()
-                .filter(|one| one.slot / SLOTS_PER_BLOCK == index)
-                .for_each(|one| one.put(&mut block));
-            if block.is_zeros() {
-                change.blanks.push((index..index + 1, Backing::Hole));
-            } else {
-                change.blocks.push((index, block));
-            }
+/// The snapshots that can be used, oldest first, and the slots that cannot.
+pub(super) fn read_list(disk: &Disk, root: &Root) -> Result<Sifted> {
+    let length = root.snapshots.length;
+    ensure(length <= LIST_BLOCKS, "the list of snapshots is too long")?;
+    let blocks = disk.read_all(&walk::pointers(disk, &root.snapshots, 0..length)?)?;
+    let slots = (0..).zip(&blocks).flat_map(|(index, block)| snapshot::slots(block, index));
+    Ok(snapshot::sift(slots.collect(), root))
+}
+
+/// The change to the list's file that makes the blocks with `slots` agree with `all`.
+pub(super) fn list_change(all: &[Snapshot], slots: &[u64]) -> Change {
+    let mut change = Change::default();
+    for index in slots.iter().map(|slot| slot / SLOTS_PER_BLOCK).collect::<BTreeSet<_>>() {
+        let mut block = Block::zeros();
+        let within = all.iter().filter(|one| one.slot / SLOTS_PER_BLOCK == index);
+        within.for_each(|one| one.put(&mut block));
+        if block.is_zeros() {
+            change.blanks.push((index..index + 1, Backing::Hole));
+        } else {
+            change.blocks.push((index, block));
         }
-        change
     }
+    change
 }
 
-fn readable(block: Result<Stored>) -> Option<Stored> {
-    block.inspect_err(|error| log::error!("{error}; fsck-stratafs frees the blocks under it")).ok()
+fn readable<T>(result: Result<T>) -> Option<T> {
+    result.inspect_err(|error| log::error!("{error}; fsck-stratafs frees the blocks under it")).ok()
 }
 
-/// Shows `visit` the blocks of a file table and of its files, parents first, or the error that
-/// hides some. It answers whether to go below a block.
+/// Shows `visit` the readable blocks of a file table and of its files, parents first, each with its
+/// file unless that is the table. It answers whether to go below a block.
 fn walk_table(
     disk: &Disk,
     table: &FileEntry,
-    visit: &mut impl FnMut(Result<Stored>) -> Result<bool>,
+    visit: &mut impl FnMut(Option<Ino>, Place, Stored) -> bool,
 ) -> Result<()> {
     // Each walk guards only itself against a forged tree that shares blocks.
     let mut seen = FxHashSet::<Addr>::default();
-    let mut step = |pointer: Result<Pointer>, leads_on: bool| match pointer {
-        Ok(Pointer::Stored(block)) if leads_on && !seen.insert(block.addr) => {
-            visit(Err(Error::damaged(format!("block {} is used twice", block.addr)))).map(|_| false)
-        }
-        Ok(Pointer::Stored(block)) => visit(Ok(block)),
-        Ok(_) => Ok(false),
-        Err(error) => visit(Err(error)).map(|_| false),
+    let mut step = |file: Option<Ino>, place: Place, pointer: Result<Pointer>| {
+        let Some(Pointer::Stored(block)) = readable(pointer) else { return None };
+        let is_data = file.is_some() && place.level == 0;
+        (visit(file, place, block) && !is_data && seen.insert(block.addr)).then_some(block)
     };
     walk::walk_file(disk, table, &mut |place, pointer| {
-        let descend = step(pointer.clone(), true)?;
-        if let (true, 0, Ok(leaf)) = (descend, place.level, pointer) {
-            let leaf = match disk.read(&leaf) {
-                Ok(leaf) => leaf,
-                Err(error) => return step(Err(error), false),
-            };
+        let Some(block) = step(None, place, pointer) else { return Ok(false) };
+        if place.level == 0
+            && let Some(leaf) = readable(disk.read_patiently(&Pointer::Stored(block)))
+        {
             for slot in 0..ENTRIES_PER_BLOCK {
-                match FileEntry::at(&leaf, slot) {
-                    Ok(file) => walk::walk_file(disk, &file, &mut |place, pointer| {
-                        step(pointer, place.level > 0)
-                    })?,
-                    Err(error) => _ = step(Err(error), false)?,
-                }
+                let Some(file) = readable(FileEntry::at(&leaf, slot)) else { continue };
+                let ino = Some(Ino(place.first * ENTRIES_PER_BLOCK + slot));
+                walk::walk_file(disk, &file, &mut |place, it| Ok(step(ino, place, it).is_some()))?;
             }
         }
-        Ok(descend)
+        Ok(true)
     })
 }
 
@@ -157,7 +156,7 @@ impl Tree {
         let view = self.view.lock().clone();
         let mut blocks = 0;
         let position = view.snapshots.position(name)?;
-        view.snapshots.own_blocks(&self.disk, position, &view.table, |block| {
+        view.snapshots.own_blocks(&self.disk, position, view.table, |block| {
             blocks += block.addrs().count() as u64
         })?;
         Ok(blocks)
@@ -187,11 +186,13 @@ impl Writer<'_> {
         let Some(slot) = (0..MAX_SNAPSHOTS).find(|slot| !slots.contains(slot)) else {
             return refuse(format!("a volume has at most {MAX_SNAPSHOTS}; delete one first"));
         };
-        let Root { commit, reserved, table, last_snapshot_id: mut id, .. } = self.draft.root;
-        id = id % MAX_ID + 1;
-        while all.iter().any(|other| other.id == id) {
-            id = id % MAX_ID + 1;
-        }
+        let Root { commit, reserved, table, last_snapshot_id, .. } = self.draft.root;
+        let taken: FxHashSet<u64> = all.iter().map(|other| other.id).collect();
+        let mut ids = (0..MAX_ID).map(|step| (last_snapshot_id % MAX_ID + step) % MAX_ID + 1);
+        let Some(id) = ids.find(|id| !taken.contains(id) && !self.draft.retired_ids.contains(id))
+        else {
+            return refuse(format!("one mount can make at most {MAX_ID}; mount the image again"));
+        };
         all.push(Snapshot {
             slot,
             id,
@@ -211,9 +212,10 @@ impl Writer<'_> {
         let (old, disk) = (self.tree.snapshots(), &self.tree.disk);
         let position = old.position(name)?;
         let mut all = old.to_vec();
-        let slot = all.remove(position).slot;
+        let Snapshot { slot, id, .. } = all.remove(position);
+        self.draft.retired_ids.insert(id..id + 1);
         self.change_snapshots(all, vec![slot], |rewrite, root| {
-            old.own_blocks(disk, position, &root.table, |block| rewrite.free(block))
+            old.own_blocks(disk, position, root.table, |block| rewrite.free(block))
         })
     }
 
@@ -239,11 +241,8 @@ impl Writer<'_> {
                     .map(|one| (one.table, one.commit))
                     .chain([(root.table, root.commit)])
                 {
-                    walk_table(disk, &table, &mut |block| {
-                        Ok(readable(block)
-                            .filter(|block| block.birth > born_after)
-                            .map(|block| rewrite.free(block))
-                            .is_some())
+                    walk_table(disk, &table, &mut |_, _, block| {
+                        (block.birth > born_after).then(|| rewrite.free(block)).is_some()
                     })?;
                     born_after = commit;
                 }
@@ -264,7 +263,7 @@ impl Writer<'_> {
         self.rewrite(|rewrite, root| {
             // No snapshot holds the list, and `work` knows what it may free.
             rewrite.kept_through = Commit(0);
-            root.snapshots = rewrite.file(root.snapshots, &all.change(slots.into_iter()), true)?;
+            root.snapshots = rewrite.file(root.snapshots, &list_change(&all, &slots), true)?;
             work(rewrite, root)
         })?;
         self.tree.view.lock().snapshots = all;

@@ -10,33 +10,45 @@ use crate::format::Addr;
 use crate::format::layout::{GROUP_BLOCKS, is_allocatable};
 use crate::format::pointer::{ENTRIES_PER_BLOCK, FANOUT, FileEntry, Pointer};
 use crate::format::root::Root;
+use crate::format::snapshot::{self, Snapshot};
 use crate::format::summary::{Home, SUMMARY_FANOUT, Summary, groups_under};
 use crate::store::Block;
+
+/// What the blocks of a file hold.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Holds {
+    Snapshots,
+    Entries,
+    Data,
+}
 
 #[derive(Default)]
 pub(super) struct Survey {
     pub reached: Claims,
+    /// The reserved pointers of the live files.
     pub reserved: u64,
     /// Pointers to blocks that had been reached before. Such a block may have been taken for
     /// something else the first time, so each distinct pointer is still followed once.
-    repeated: FxHashSet<(Addr, Option<Addr>, u64, u8, bool)>,
+    repeated: FxHashSet<(Addr, Option<Addr>, u64, u8, Holds)>,
 }
 
 impl Survey {
     pub fn of(disk: &Disk, root: &Root) -> Survey {
         let mut survey = Survey::default();
         root.log.clone().for_each(|addr| _ = survey.reached.claim(Addr(addr)));
-        survey.follow(disk, root.table.root, root.table.height, true);
-        survey
+        survey.follow(disk, root.table.root, root.table.height, Holds::Entries);
+        let reserved = survey.reserved;
+        survey.follow(disk, root.snapshots.root, root.snapshots.height, Holds::Snapshots);
+        Survey { reserved, ..survey }
     }
 
-    fn follow(&mut self, disk: &Disk, pointer: Pointer, level: u8, in_table: bool) {
+    fn follow(&mut self, disk: &Disk, pointer: Pointer, level: u8, holds: Holds) {
         self.reserved += u64::from(pointer == Pointer::Reserved);
         let Pointer::Stored(stored) = pointer else { return };
         let addrs = stored.addrs().filter(|&addr| is_allocatable(addr, disk.blocks()));
         let is_new = addrs.filter(|&addr| self.reached.claim(addr)).count() > 0;
-        let key = (stored.addr, stored.copy, stored.checksum, level, in_table);
-        if (level == 0 && !in_table) || !(is_new || self.repeated.insert(key)) {
+        let key = (stored.addr, stored.copy, stored.checksum, level, holds);
+        if (level == 0 && holds == Holds::Data) || !(is_new || self.repeated.insert(key)) {
             return;
         }
         let mut copies = stored.addrs().filter(|&addr| is_allocatable(addr, disk.blocks()));
@@ -45,11 +57,15 @@ impl Survey {
         };
         if level > 0 {
             for child in (0..FANOUT).flat_map(|slot| Pointer::at(&block, slot)) {
-                self.follow(disk, child, level - 1, in_table);
+                self.follow(disk, child, level - 1, holds);
+            }
+        } else if holds == Holds::Snapshots {
+            for Snapshot { table, .. } in snapshot::slots(&block, 0).flat_map(|slot| slot.1) {
+                self.follow(disk, table.root, table.height, Holds::Entries);
             }
         } else {
             for file in (0..ENTRIES_PER_BLOCK).flat_map(|slot| FileEntry::at(&block, slot)) {
-                self.follow(disk, file.root, file.height, false);
+                self.follow(disk, file.root, file.height, Holds::Data);
             }
         }
     }

@@ -91,9 +91,7 @@ impl<V: FnMut(Place, Result<Pointer>) -> Result<bool>> Walk<'_, V> {
         let node = if self.nodes > Self::UNCHECKED_NODES && !self.seen.insert(stored.addr) {
             Err(Error::damaged(format!("block {} is used twice", stored.addr)))
         } else {
-            // A passing fault must not be taken for damage, which costs all that lies below.
-            let read = || self.disk.read(&Pointer::Stored(stored));
-            read().or_else(|_| read())
+            self.disk.read_patiently(&Pointer::Stored(stored))
         };
         let node = match node {
             Ok(node) => node,

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::MutexGuard;
+use rangemap::RangeSet;
 
 use super::change::{Change, Cost};
 use super::rewrite::Rewrite;
@@ -33,6 +34,8 @@ pub(super) struct Draft {
     pub logging: bool,
     /// The bitmap blocks of a commit that is sealed, but not known to be durable.
     pub unpublished: Option<Vec<(Addr, Block)>>,
+    /// The ids of deleted snapshots, under which the layers above may still have pages and inodes.
+    pub retired_ids: RangeSet<u64>,
 }
 
 /// The right to change a [`Tree`]. Readers never wait for it.

@@ -64,3 +64,20 @@ test_fsck_writes_only_when_it_may_and_must() {
     exits 8 fsck-stratafs -y img
     cmp img before
 }
+
+test_fsck_names_and_repairs_a_file_that_only_a_snapshot_holds() {
+    rotten_image
+    stratafs snapshot create img monday
+    stratafs mount img mnt
+    rm -r mnt/dir
+    stratafs unmount mnt
+    exits 4 fsck-stratafs --json img >said
+    equal "$(jq -r '.findings[].path' said)" /.snapshots/monday/dir/file
+    exits 1 fsck-stratafs --repair img >said
+    contains "$(cat said)" 'repair: /.snapshots/monday/dir/file \(inode [0-9]+\): bytes 4096 to 8191 are lost'
+    stratafs mount img mnt
+    refused 'Input/output error' cat mnt/.snapshots/monday/dir/file
+    equal "$(cat mnt/.snapshots/monday/dir/other)" other
+    stratafs snapshot delete mnt monday
+    remount
+}

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::assert_finds;
 use super::image::{Image, stored};
 use crate::Result;
 use crate::check::finding::{Problem, Subject};
@@ -19,12 +20,6 @@ use crate::fs::{Kind, NewInode, ROOT};
 use crate::store::{BLOCK_SIZE, Block, BlockStore, Ino, Store};
 use crate::tree::disk::Disk;
 use crate::tree::{Snapshots, walk};
-
-macro_rules! finds {
-    ($image:expr, $subject:expr, $problem:pat) => {
-        assert!($image.problems().iter().any(|it| it.0 == $subject && matches!(it.1, $problem)))
-    };
-}
 
 /// `/dir/file`, of four blocks. Block 0 changes after each snapshot, and block 1 after `two`.
 pub const FILE: Ino = Ino(17);
@@ -165,7 +160,7 @@ fn a_birth_that_would_free_a_shared_block_or_leak_another_is_found() {
     for (slot, birth) in [(3, newest.commit.next()), (0, newest.commit), (3, newest.commit)] {
         let image = history();
         image.forge_pointer(FILE, slot, |pointer| stored(pointer).birth = birth);
-        finds!(image, Subject::table(newest.id), Problem::WrongSharing);
+        assert_finds!(image, Subject::table(newest.id), Problem::WrongSharing);
     }
 }
 
@@ -175,14 +170,14 @@ fn a_shared_block_must_keep_its_place() {
     let (table, blocks) = (Subject::table(3), [2, 3].map(|index| image.place_of(FILE, index)));
     image.forge_pointer(FILE, 2, |pointer| *pointer = Pointer::Stored(blocks[1]));
     image.forge_pointer(FILE, 3, |pointer| *pointer = Pointer::Stored(blocks[0]));
-    finds!(image, table, Problem::WrongSharing);
+    assert_finds!(image, table, Problem::WrongSharing);
 }
 
 #[test]
 fn a_block_younger_than_its_snapshot_is_found() {
     let image = history();
     image.forge_snapshot(0, |first| first.commit = Commit(1));
-    finds!(image, Subject::table(1), Problem::WrongBirth { .. });
+    assert_finds!(image, Subject::table(1), Problem::WrongBirth { .. });
 }
 
 #[test]
@@ -197,6 +192,6 @@ fn a_slot_that_makes_no_sense_or_repeats_another_is_found() {
     for change in changes {
         let image = history();
         image.forge_snapshot(1, change);
-        finds!(image, Subject::SnapshotList, Problem::BadSnapshot { slot: 1, .. });
+        assert_finds!(image, Subject::SnapshotList, Problem::BadSnapshot { slot: 1, .. });
     }
 }

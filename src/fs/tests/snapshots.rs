@@ -3,7 +3,13 @@
 use super::model::{Model, Step, noise};
 use super::space::fill;
 use super::*;
-use crate::fs::{Rename, SNAPSHOTS, SetAttr};
+use crate::check::tests::image::{Image, stored};
+use crate::check::tests::snapshots::{FILE, history};
+use crate::format::inode::ATTRIBUTES;
+use crate::format::snapshot::MAX_ID;
+use crate::fs::{Allocate, Rename, SNAPSHOTS, SetAttr};
+use crate::instruments::{Call, Faults, When};
+use crate::repair::tests::repaired;
 use crate::testing::{rng, rounds};
 
 fn free(fs: &Fs) -> u64 {
@@ -158,4 +164,121 @@ fn a_full_volume_grows_by_any_factor_and_never_shrinks() {
     new_file(&fs, "b", &noise(20 << 20, 0));
     fs.close().unwrap();
     assert!(contents(&after_crash(&ram), ino) == accepted);
+}
+
+#[test]
+fn deleting_a_snapshot_reads_what_it_frees_and_not_what_was_written_since() {
+    let reads = [1, 400].map(|pieces| {
+        let ram = formatted(64);
+        let fs = open(ram.clone());
+        fs.create_snapshot(b"s").unwrap();
+        let ino = new_file(&fs, "a", b"");
+        (1..=pieces).for_each(|piece| _ = fs.write(ino, piece << 20, b"x").unwrap());
+        fs.close().unwrap();
+        let fs = open(ram);
+        let before = fs.stats().device.reads;
+        fs.delete_snapshot(b"s").unwrap();
+        fs.stats().device.reads - before
+    });
+    assert_eq!(reads[0], reads[1]);
+}
+
+#[test]
+fn damage_in_a_later_file_neither_stops_a_deletion_nor_frees_what_it_hides() {
+    let image = history();
+    let (shared, hiding) = (image.place_of(FILE, 3), stored(&mut image.entry(FILE).root).addr);
+    image.flip(hiding);
+    let fs = open(image.0.clone());
+    fs.snapshots().iter().for_each(|one| fs.delete_snapshot(&one.name).unwrap());
+    fs.close().unwrap();
+    image.flip(hiding);
+    let report = image.check().to_string();
+    assert!(!report.contains("marked as free"), "{report}");
+    assert_eq!(image.read(shared.addr).checksum(), shared.checksum);
+}
+
+#[test]
+fn a_read_that_fails_once_makes_no_deletion_or_rollback_leak() {
+    let sound = history();
+    for nth in 1..30 {
+        for rolls_back in [false, true] {
+            let image = sound.copy();
+            let disk = Faults::new(image.0.clone());
+            let fs = stack::open(disk.clone(), &Options { cache: None, ..quiet() }).unwrap();
+            disk.fail(Call::Read, When::Nth(nth), libc::EIO);
+            let _ =
+                if rolls_back { fs.roll_back(b"one", true) } else { fs.delete_snapshot(b"two") };
+            assert_clean(image.0);
+        }
+    }
+}
+
+#[test]
+fn a_rollback_to_a_snapshot_whose_root_is_lost_is_refused() {
+    let image = history();
+    let fs = open(image.0.clone());
+    new_file(&fs, "new", b"kept");
+    fs.close().unwrap();
+    image.destroy(image.place_in(2, ATTRIBUTES, 0));
+    repaired(&image.0);
+    let refusal = open(image.0.clone()).roll_back(b"three", false).unwrap_err().to_string();
+    assert!(refusal.contains("snapshot 'three' cannot be read"), "{refusal}");
+    assert!(resolve(&after_crash(&image.0), "new").is_ok());
+}
+
+#[test]
+fn an_id_is_not_used_again_while_its_inodes_may_be_cached() {
+    let image = history();
+    image.forge_root(|root| root.last_snapshot_id = MAX_ID);
+    let fs = open(image.0.clone());
+    let old = resolve(&fs, ".snapshots/one").unwrap();
+    assert!(resolve(&fs, ".snapshots/one/gone").is_ok());
+    fs.delete_snapshot(b"one").unwrap();
+    fs.create_snapshot(b"new").unwrap();
+    assert_eq!(errno(resolve(&fs, ".snapshots/new/gone")), libc::ENOENT);
+    assert_ne!(resolve(&fs, ".snapshots/new").unwrap(), old);
+}
+
+#[test]
+fn a_rollback_brings_back_reserved_blocks_frees_orphans_and_forgets_the_log() {
+    let image = Image(formatted(16));
+    let fs = open(image.0.clone());
+    let (kept, orphan) = (new_file(&fs, "kept", &[1; 5000]), new_file(&fs, "orphan", &[2; 9000]));
+    fs.fallocate(kept, 1 << 20, 1 << 20, Allocate::Reserve { keep_size: true }).unwrap();
+    fs.hold(orphan);
+    fs.unlink(ROOT, b"orphan").unwrap();
+    fs.create_snapshot(b"s").unwrap();
+    fs.write(kept, 1 << 20, &[3; 9000]).unwrap();
+    fs.commit().unwrap();
+    fs.write(kept, 0, b"logged").unwrap();
+    fs.fsync(kept, false).unwrap();
+    assert_eq!(fs.stats().tree.logged_syncs, 1);
+    drop(fs);
+    open(image.0.clone()).roll_back(b"s", false).unwrap();
+    assert_eq!(image.root().reserved, 256);
+    let fs = open(image.0.clone());
+    assert!(contents(&fs, kept) == [1; 5000] && fs.getattr(orphan).is_err());
+    fs.delete_snapshot(b"s").unwrap();
+    fs.close().unwrap();
+    assert_clean(image.0);
+}
+
+#[test]
+fn a_read_in_flight_keeps_the_blocks_of_a_deleted_snapshot() {
+    let disk = Faults::new(formatted(16));
+    let fs = stack::open(disk.clone(), &Options { cache: None, ..quiet() }).unwrap();
+    new_file(&fs, "a", &noise(1 << 16, 0));
+    fs.create_snapshot(b"s").unwrap();
+    fs.unlink(ROOT, b"a").unwrap();
+    let old = resolve(&fs, ".snapshots/s/a").unwrap();
+    disk.hold(Call::Read, When::Nth(1));
+    std::thread::scope(|scope| {
+        let reader = scope.spawn(|| contents(&fs, old));
+        disk.wait_until_held(Call::Read);
+        fs.delete_snapshot(b"s").unwrap();
+        new_file(&fs, "b", &noise(1 << 20, 1));
+        fs.commit().unwrap();
+        disk.resume();
+        assert!(reader.join().unwrap() == noise(1 << 16, 0));
+    });
 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::cases::{full_and_rotten, with_log};
+use super::snapshots::{battered_history, everything};
 use super::{repaired, run};
 use crate::check::CheckOptions;
 use crate::check::tests::image::Image;
@@ -31,16 +32,23 @@ fn battered() -> Image {
 #[test]
 fn a_power_cut_at_any_point_loses_nothing_more() {
     let mut rng = rng();
-    for (image, cuts) in [(battered(), rounds(20, 500)), (full_and_rotten().0, rounds(3, 30))] {
+    let (many, few) = (rounds(20, 500), rounds(3, 30));
+    for (image, cuts) in
+        [(battered(), many), (full_and_rotten().0, few), (battered_history(), many)]
+    {
         let (uncut, tape) = (image.copy(), Tape::default());
         repaired(&uncut.0);
-        let expected = uncut.view();
+        let expected = (uncut.view(), everything(&uncut));
         assert!(run(Recorder::new(&image.0, 0, &tape)).is_clean());
         let visit = |moment: &Moment| {
             for choice in 0..if moment.unflushed() > 0 { cuts } else { 1 } {
                 let cut = Image(Arc::new(moment.cut(choice, &mut rng).remove(0)));
                 repaired(&cut.0);
-                assert!(cut.view() == expected, "cut {choice} at event {}", moment.time);
+                assert!(
+                    (cut.view(), everything(&cut)) == expected,
+                    "cut {choice} at event {}",
+                    moment.time
+                );
             }
             Ok::<(), ()>(())
         };

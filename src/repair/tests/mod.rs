@@ -3,6 +3,7 @@
 mod cases;
 mod faults;
 mod sample;
+mod snapshots;
 mod sweep;
 
 use std::sync::Arc;

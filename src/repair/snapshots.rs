@@ -1,0 +1,87 @@
+//! Mends the pointers of the list of snapshots, of each snapshot from the oldest on, and then of
+//! the live files. Each table shares with the one before it whatever they still have in common.
+//!
+//! A snapshot is dropped only if its slot or the top of its table is lost, or if it has lost blocks
+//! that the tables on both sides of it hold, and there is no room to give the later one copies.
+
+use rangemap::RangeSet;
+
+use super::NO_ROOM;
+use super::blocks::Pass;
+use super::outcome::{Action, Journal};
+use crate::Result;
+use crate::check::Progress;
+use crate::check::finding::{Subject, cause};
+use crate::format::pointer::Pointer;
+use crate::format::snapshot::Snapshot;
+use crate::text::escape;
+use crate::tree::overhaul::Overhaul;
+
+/// Returns the live files whose entries were lost. If room runs out, the root has what was mended.
+pub(super) fn mend(
+    volume: &mut Overhaul,
+    journal: &mut Journal,
+    progress: &mut dyn FnMut(Progress),
+) -> Result<RangeSet<u64>> {
+    let mut pass = Pass::new(volume, journal, progress);
+    let mut all = mend_list(&mut pass)?;
+    let before = (pass.volume.root.clone(), pass.journal.clone(), all.clone());
+    let mut position = 0;
+    loop {
+        let earlier = all[..position].last().cloned();
+        let table = pass.table(all.get(position), earlier.as_ref())?;
+        if let (true, true, Some(earlier)) = (pass.short, pass.has_copied, earlier) {
+            (pass.volume.root, *pass.journal, all) = before;
+            let cause = "it is damaged, and there is no room to mend it";
+            return drop_snapshot(&mut pass, &mut all, &earlier, cause).and(Err(NO_ROOM));
+        }
+        match all.get(position).cloned() {
+            None => {
+                pass.volume.root.table = table;
+                return if pass.short { Err(NO_ROOM) } else { Ok(pass.lost_entries) };
+            }
+            Some(lost) if table.root == Pointer::Lost => {
+                drop_snapshot(&mut pass, &mut all, &lost, "its file table is lost")?
+            }
+            Some(old) => {
+                all[position].table = table;
+                if table != old.table {
+                    pass.volume.change_snapshots(&all, &[old.slot])?;
+                }
+                position += 1;
+            }
+        }
+        if pass.short {
+            return Err(NO_ROOM);
+        }
+    }
+}
+
+/// Returns the snapshots that are left, oldest first.
+fn mend_list(pass: &mut Pass<'_>) -> Result<Vec<Snapshot>> {
+    let root = pass.volume.root.clone();
+    pass.volume.root.snapshots = pass.list(root.snapshots, root.commit)?;
+    if pass.short {
+        return Err(NO_ROOM);
+    }
+    let (all, bad) = pass.volume.snapshots()?;
+    for (slot, error) in bad {
+        pass.volume.change_snapshots(&all, &[slot])?;
+        pass.journal
+            .note(Subject::SnapshotList, Action::SlotCleared { slot, cause: cause(&error) });
+    }
+    Ok(all)
+}
+
+fn drop_snapshot(
+    pass: &mut Pass<'_>,
+    all: &mut Vec<Snapshot>,
+    dropped: &Snapshot,
+    cause: &'static str,
+) -> Result<()> {
+    all.retain(|other| other.id != dropped.id);
+    pass.volume.change_snapshots(all, &[dropped.slot])?;
+    let name = escape(&dropped.name);
+    pass.journal.note(Subject::SnapshotList, Action::SnapshotDropped { name, cause });
+    Ok(())
+}
