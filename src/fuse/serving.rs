@@ -146,12 +146,15 @@ impl Requests {
         if ino(file).snapshot_id() != 0 {
             // Without OPEN, nothing could keep a program from storing to a shared mapping.
             self.cache.spoiled(file);
-            Err(Error::Refused(libc::EROFS))
-        } else if self.options.writeback_cache {
-            // The kernel stamped these bytes when they were written, and sends that time.
-            fs.write_untimed(ino(file), offset, data)
-        } else {
-            fs.write(ino(file), offset, data)
+            return Err(Error::Refused(libc::EROFS));
         }
+        // With `writeback_cache` the kernel stamped these bytes, and sends that time.
+        let write = if self.options.writeback_cache { Fs::write_untimed } else { Fs::write };
+        // The kernel takes a short count for success here, so only an error tells of the rest.
+        let mut done = 0;
+        while done < data.len() {
+            done += write(fs, ino(file), offset.saturating_add(done as u64), &data[done..])?;
+        }
+        Ok(done)
     }
 }

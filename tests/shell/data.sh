@@ -174,3 +174,9 @@ test_full_image_keeps_what_it_accepted_and_gives_all_back() {
     eventually has_free_blocks $((free - 4))
     remount
 }
+
+test_a_last_write_that_only_partly_fits_is_an_error() {
+    SIZE=16M new_mount
+    # The file's pointers leave no room for the last few blocks.
+    refused 'No space left' dd if=/dev/zero of=mnt/file bs=$(($(free_blocks) * 4096)) count=1 conv=fsync status=none
+}
