@@ -89,6 +89,21 @@ test_a_volume_grows_as_far_as_its_block_device() {
     fsck-stratafs "$device"
 }
 
+test_a_span_grows_at_its_last_member() {
+    mkfs-stratafs --size 16M first last
+    stratafs snapshot create last --member first small
+    stratafs resize first --member last 48M
+    stratafs mount first last mnt
+    stratafs resize mnt 80M
+    head -c 60M /dev/zero >mnt/file
+    stratafs unmount mnt
+    equal "$(stat -c %s first)" $((16 << 20))
+    between $((64 << 20)) "$(stat -c %s last)" $((65 << 20))
+    stratafs snapshot rollback --member last first small
+    equal "$(stratafs run first last mnt -- ls mnt)" ''
+    fsck-stratafs first last
+}
+
 test_deleted_data_leaves_the_host_by_the_unmount() {
     SIZE=1G new_mount
     dd if=/dev/zero of=mnt/file bs=1M count=500 conv=fsync status=none
