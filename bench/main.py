@@ -21,13 +21,14 @@ import polling
 import prepare
 import report
 import scale
+import snapshots
 import speed
 import targets
 from results import Figure, Rows
 from settings import Settings
 from workloads import WORKLOADS
 
-CASES = scale.CASES | polling.CASES
+CASES = scale.CASES | polling.CASES | snapshots.CASES
 
 
 def machine() -> str:

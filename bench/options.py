@@ -8,10 +8,12 @@ from pathlib import Path
 
 import polling
 import scale
+import snapshots
 from subjects import SUBJECTS
 from workloads import WORKLOADS
 
 GROUPS = {"speed": list(WORKLOADS), "scale": list(scale.CASES), "polling": list(polling.CASES)}
+GROUPS["snapshots"] = list(snapshots.CASES)
 WORK = [name for group in GROUPS.values() for name in group]
 
 
