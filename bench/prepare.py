@@ -11,7 +11,13 @@ from subjects import SUBJECTS
 
 ROOT = BENCH.parent
 TARGET = ROOT / "target"
-PACKAGES = {"rand-read": "fio", "rand-write": "fio", "sqlite": "sqlite3", "build": "make"}
+PACKAGES = {
+    "rand-read": "fio",
+    "rand-write": "fio",
+    "sqlite": "sqlite3",
+    "build": "make",
+    "pack": "e2fsprogs",
+}
 
 
 def search_path(programs: Path | None) -> str:

@@ -3,6 +3,7 @@
 import time
 from statistics import median
 
+from packing import pack
 from results import Figure
 from settings import MIB, Settings
 from subjects import stratafs
@@ -132,4 +133,4 @@ def stream(settings: Settings) -> list[Figure]:
     return figures
 
 
-CASES = {"directory": directory, "tree": tree, "sparse": sparse, "aged": aged, "stream": stream}
+CASES = {case.__name__: case for case in (directory, tree, sparse, aged, stream, pack)}

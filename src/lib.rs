@@ -23,6 +23,7 @@ mod instruments;
 mod make;
 mod mountinfo;
 mod nbd;
+mod pack;
 mod pages;
 pub mod passthrough;
 pub mod queue;

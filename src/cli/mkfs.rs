@@ -4,25 +4,44 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::OnceLock;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use nix::sys::signal::{SigSet, Signal};
 
+use super::daemon::Signals;
 use super::images::ReachArgs;
 use crate::make::{MakeOptions, make};
-use crate::text::parse_size;
+use crate::pack::{PackOptions, pack};
+use crate::text::{escape, parse_size};
+use crate::{Error, Result};
 
 const PROGRAM: &str = "mkfs-stratafs";
 
-/// Make an empty stratafs filesystem in an image file or on a block device.
+static STOPPED_BY: OnceLock<Signal> = OnceLock::new();
+
+/// Make a stratafs filesystem, empty or from a directory or a tar archive.
 #[derive(clap::Parser)]
 #[command(name = PROGRAM, version)]
 struct Arguments {
-    /// Such as 512M, 4G or 1.5T, in powers of 1024; at least 16M [default: the image's size]
+    /// Such as 512M, 4G or 1.5T, in powers of 1024; at least 16M [default: the image's size,
+    /// or one that fits --from]
     #[arg(short, long, value_parser = parse_size)]
     size: Option<u64>,
     /// A name for the filesystem, of up to 255 bytes
     #[arg(short = 'L', long, value_name = "TEXT")]
     label: Option<OsString>,
+    /// Fill it from a directory, or from a tar archive that is plain or compressed with gzip,
+    /// bzip2, xz or zstd; - reads one from standard input
+    #[arg(long, value_name = "DIR|TAR|-")]
+    from: Option<PathBuf>,
+    /// Give the root directory and every file to this user and group, such as 0:0
+    #[arg(long, value_name = "UID:GID", value_parser = parse_owner)]
+    owner: Option<(u32, u32)>,
+    /// The filesystem's identity. With this and SOURCE_DATE_EPOCH, the same input gives the same
+    /// bytes [default: a random one]
+    #[arg(short = 'U', long)]
+    uuid: Option<uuid::Uuid>,
     /// Overwrite an image that holds data
     #[arg(short, long)]
     force: bool,
@@ -38,17 +57,71 @@ struct Arguments {
 
 /// Runs the program.
 pub fn main() -> ExitCode {
-    let Arguments { size, label, force, reach, verbose, images } = super::parse(PROGRAM, 2);
+    let Arguments { size, label, from, owner, uuid, force, reach, verbose, images } =
+        super::parse(PROGRAM, 2);
     super::init(verbose);
     // Passing `ulimit -f` must be an error to tidy up after, not the end of the program.
     let _ = SigSet::from(Signal::SIGXFSZ).thread_block();
-    let label = label.unwrap_or_default().into_vec();
-    let options = MakeOptions { size, label, force, ..MakeOptions::default() };
-    match make(&reach.images(&images), &options) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            super::report(PROGRAM, &error);
-            ExitCode::FAILURE
+    let (images, label) = (reach.images(&images), label.unwrap_or_default().into_vec());
+    let made = source_date().and_then(|created| {
+        let options = MakeOptions { size, label, force, uuid, created, owner };
+        let Some(from) = from else { return make(&images, &options) };
+        if verbose == 0 && std::env::var_os("RUST_LOG").is_none() {
+            // The layers would log a failure as one that they will retry, before it is reported.
+            log::set_max_level(log::LevelFilter::Off);
         }
-    }
+        catch_signals()?;
+        pack(&images, &PackOptions { from, make: options }, &|| STOPPED_BY.get().is_some())
+    });
+    made.map_or_else(
+        |error| {
+            super::report(PROGRAM, &error);
+            STOPPED_BY.get().map_or(ExitCode::FAILURE, |&signal| status_of(signal).into())
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+/// The first signal asks packing to tidy up and stop. A second ends the program at once.
+fn catch_signals() -> Result<()> {
+    let signals = Signals::catch(&[])?;
+    let watch = move || {
+        let _ = STOPPED_BY.set(signals.next().0);
+        // `timeout` sends one signal twice: to the program, and to its group.
+        let since = Instant::now();
+        loop {
+            let (signal, _) = signals.next();
+            if since.elapsed() > Duration::from_secs(1) {
+                std::process::exit(status_of(signal).into());
+            }
+        }
+    };
+    let thread = std::thread::Builder::new().name("signals".into()).spawn(watch);
+    thread.map(drop).map_err(|cause| Error::io("starting a thread", cause))
+}
+
+/// What a shell reports of a program that this signal has ended.
+fn status_of(signal: Signal) -> u8 {
+    128 + signal as u8
+}
+
+fn source_date() -> Result<Option<SystemTime>> {
+    let Some(text) = std::env::var_os("SOURCE_DATE_EPOCH").filter(|text| !text.is_empty()) else {
+        return Ok(None);
+    };
+    let seconds = text.to_str().and_then(|text| text.parse().ok());
+    let date = seconds.and_then(|seconds| UNIX_EPOCH.checked_add(Duration::from_secs(seconds)));
+    date.map(Some).ok_or_else(|| {
+        Error::Unusable(format!(
+            "SOURCE_DATE_EPOCH: '{}' is not a time; give whole seconds since 1970",
+            escape(&text.into_vec())
+        ))
+    })
+}
+
+fn parse_owner(text: &str) -> Result<(u32, u32), &'static str> {
+    // To the kernel, the largest ID means none.
+    let id = |text: &str| text.parse().ok().filter(|&id| id != u32::MAX);
+    let owner = text.split_once(':').and_then(|(user, group)| id(user).zip(id(group)));
+    owner.ok_or("write two numbers, like 0:0 or 1000:100")
 }

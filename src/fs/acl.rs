@@ -13,16 +13,16 @@ use crate::error::refuse_if;
 use crate::format::xattr::{Name, Xattrs};
 use crate::{Error, Result};
 
-const VERSION: u32 = 2;
+pub(crate) const VERSION: u32 = 2;
 const ENTRY_SIZE: usize = 8;
 
 // The tags, in the order that entries must have.
-const OWNER: u16 = 0x01;
-const USER: u16 = 0x02;
-const OWNING_GROUP: u16 = 0x04;
-const GROUP: u16 = 0x08;
-const MASK: u16 = 0x10;
-const OTHERS: u16 = 0x20;
+pub(crate) const OWNER: u16 = 0x01;
+pub(crate) const USER: u16 = 0x02;
+pub(crate) const OWNING_GROUP: u16 = 0x04;
+pub(crate) const GROUP: u16 = 0x08;
+pub(crate) const MASK: u16 = 0x10;
+pub(crate) const OTHERS: u16 = 0x20;
 
 struct Entry {
     tag: u16,

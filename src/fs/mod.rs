@@ -4,10 +4,11 @@
 //! `pages`, so it happens whole or not at all, and this layer needs no lock for what is on disk.
 //! Permissions are the caller's to check: under a mount, the kernel does.
 
-mod acl;
+pub(crate) mod acl;
 mod attr;
 mod data;
 mod directory;
+mod import;
 mod names;
 mod orphans;
 mod path;
@@ -28,6 +29,7 @@ use uuid::Uuid;
 
 pub(crate) use self::acl::validate_acls;
 pub use self::attr::{Atime, Attr, SetAttr};
+pub(crate) use self::import::Imported;
 pub use self::names::{DirEntry, NewInode};
 use self::orphans::Holds;
 pub use self::privileges::Caller;

@@ -123,7 +123,7 @@ impl Node {
         }
     }
 
-    fn gain_link(&mut self) -> Result<()> {
+    pub fn gain_link(&mut self) -> Result<()> {
         self.links = self.links.checked_add(1).ok_or(Error::Refused(libc::EMLINK))?;
         Ok(())
     }

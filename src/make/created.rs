@@ -56,7 +56,7 @@ fn create_if_missing(path: &Path, size: Option<u64>) -> Result<bool> {
     Err(refusal(&name, problem))
 }
 
-fn sync_parent(path: &Path) -> io::Result<()> {
+pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
     let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
     match File::open(parent.unwrap_or(Path::new("."))).and_then(|parent| parent.sync_all()) {
         // A directory may be writable but not readable, or on a host that cannot sync one.

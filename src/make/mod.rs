@@ -17,6 +17,7 @@ pub(crate) use add::add_member;
 #[cfg(test)]
 pub(crate) use add::{enlist, grow_over};
 use created::Created;
+pub(crate) use created::sync_parent;
 use target::Target;
 use trial::Trial;
 

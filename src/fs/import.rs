@@ -1,0 +1,144 @@
+//! Building a tree whose attributes come from elsewhere.
+//!
+//! Nothing here reads the clock, hands a group or an ACL down, or changes a directory's times. The
+//! caller's `now` becomes the time of birth and of the last change.
+
+use super::table::Node;
+use super::{Caller, Fs, Kind, Op};
+use crate::Result;
+use crate::error::refuse_if;
+use crate::format::inode::{Inode, MAX_FILE_SIZE, MAX_SYMLINK, MAX_XATTR_BYTES, Time};
+use crate::format::xattr::{self, MAX_VALUE, Xattrs};
+use crate::pages::{Mark, Need};
+use crate::store::Ino;
+
+/// All that an inode has, except the bytes of a regular file.
+#[derive(Clone, Debug)]
+pub(crate) struct Imported {
+    pub kind: Kind,
+    pub permissions: u16,
+    pub uid: u32,
+    pub gid: u32,
+    /// A device's number, in the kernel's 32-bit encoding.
+    pub rdev: u32,
+    /// Of a regular file, which starts as one hole.
+    pub size: u64,
+    /// A symbolic link's target.
+    pub target: Vec<u8>,
+    pub atime: Time,
+    pub mtime: Time,
+    /// An access ACL among them overrides the low nine bits of `permissions`.
+    pub xattrs: Xattrs,
+}
+
+impl Imported {
+    /// An empty inode that belongs to root.
+    pub fn new(kind: Kind, permissions: u16, time: Time) -> Imported {
+        Imported {
+            kind,
+            permissions,
+            uid: 0,
+            gid: 0,
+            rdev: 0,
+            size: 0,
+            target: Vec::new(),
+            atime: time,
+            mtime: time,
+            xattrs: Xattrs::new(),
+        }
+    }
+}
+
+impl Op<'_, '_> {
+    /// Gives an inode the attributes of `new`, and stores it.
+    fn take_attributes(&mut self, node: &mut Node, new: &Imported) -> Result<()> {
+        node.permissions = if node.kind == Kind::Symlink { 0o777 } else { new.permissions };
+        (node.uid, node.gid, node.atime, node.mtime) = (new.uid, new.gid, new.atime, new.mtime);
+        let mut xattrs = Xattrs::new();
+        for (name, value) in &new.xattrs {
+            refuse_if(value.len() > MAX_VALUE, libc::E2BIG)?;
+            if name.is_acl() {
+                node.set_acl(&mut xattrs, name, value, Caller::Privileged)?;
+            } else {
+                xattrs.insert(name.clone(), value.clone());
+            }
+        }
+        refuse_if(xattr::encode(&xattrs).len() as u64 > MAX_XATTR_BYTES, libc::E2BIG)?;
+        if !xattrs.is_empty() {
+            // Their holder must not get the number of an inode that is not stored yet.
+            self.store(node, Mark::Structure)?;
+        }
+        self.put_xattrs(node, &xattrs)?;
+        self.store_changed(node)
+    }
+}
+
+impl Fs {
+    fn change_at<T>(
+        &self,
+        now: Time,
+        need: Need,
+        mut work: impl FnMut(&mut Op<'_, '_>) -> Result<T>,
+    ) -> Result<T> {
+        self.pages.transact(need, |txn| work(&mut Op { txn, hash_key: &self.hash_key, now }))
+    }
+
+    /// Makes an inode, called `name` in `dir`.
+    pub(crate) fn import(&self, dir: Ino, name: &[u8], new: &Imported, now: Time) -> Result<Ino> {
+        self.change_at(now, Need::Growth, |op| {
+            let mut dir = op.load_directory(dir)?;
+            let mut node = op.allocate(Inode::new(new.kind, 0, dir.ino, now))?;
+            op.insert(&mut dir, name, &node)?;
+            dir.gain_child(&node)?;
+            op.store(&dir, Mark::Structure)?;
+            match new.kind {
+                Kind::CharDevice | Kind::BlockDevice => node.extra = new.rdev,
+                Kind::File => {
+                    refuse_if(new.size > MAX_FILE_SIZE, libc::EFBIG)?;
+                    node.size = new.size;
+                }
+                Kind::Symlink => {
+                    refuse_if(new.target.is_empty() || new.target.contains(&0), libc::ENOLINK)?;
+                    refuse_if(new.target.len() as u64 > MAX_SYMLINK, libc::ENOLINK)?;
+                    op.write_bytes(&mut node, 0, &new.target)?;
+                }
+                _ => {}
+            }
+            op.take_attributes(&mut node, new).map(|()| node.ino)
+        })
+    }
+
+    /// Replaces the attributes of a directory, which keeps its entries.
+    pub(crate) fn import_over(&self, dir: Ino, new: &Imported, now: Time) -> Result<()> {
+        self.change_at(now, Need::Growth, |op| {
+            let mut dir = op.load_directory(dir)?;
+            op.take_attributes(&mut dir, new)
+        })
+    }
+
+    /// Gives an inode that has a name, and is not a directory, one more.
+    pub(crate) fn import_link(&self, ino: Ino, dir: Ino, name: &[u8], now: Time) -> Result<()> {
+        self.change_at(now, Need::Growth, |op| {
+            let (mut node, mut dir) = (op.load(ino)?, op.load_directory(dir)?);
+            refuse_if(node.kind == Kind::Directory, libc::EPERM)?;
+            op.insert(&mut dir, name, &node)?;
+            node.gain_link()?;
+            op.store_changed(&mut node)?;
+            op.store(&dir, Mark::Structure)
+        })
+    }
+
+    /// Removes a name of any kind. A directory must be empty.
+    pub(crate) fn import_removal(&self, dir: Ino, name: &[u8], now: Time) -> Result<()> {
+        let orphan = self.change_at(now, Need::Removal, |op| {
+            let mut dir = op.load_directory(dir)?;
+            let (found, child) = op.existing_child(&dir, name)?;
+            refuse_if(child.kind == Kind::Directory && child.size > 0, libc::ENOTEMPTY)?;
+            op.remove(&mut dir, found)?;
+            let orphan = op.drop_link(&mut dir, child)?;
+            op.store(&dir, Mark::Structure).map(|()| orphan)
+        })?;
+        self.orphaned(orphan);
+        Ok(())
+    }
+}

@@ -1,0 +1,297 @@
+//! Puts members into a filesystem, by their paths.
+//!
+//! - A path is resolved inside the image and nowhere else, so no member can reach the host.
+//! - Directories that a path needs are made, and take their attributes if they are listed later.
+//! - A later member replaces an earlier one, except that a directory keeps its entries.
+
+use super::feed::{Batch, Item};
+use super::progress::Progress;
+use super::room::Room;
+use crate::format::inode::Time;
+use crate::fs::{Attr, Fs, Imported, Kind, ROOT, SNAPSHOTS_NAME};
+use crate::store::Ino;
+use crate::text::escape;
+use crate::{Error, Result};
+
+/// The most symbolic links in one step of a path, as in Linux.
+const MAX_LINKS: u32 = 40;
+
+/// What the image says of a file regardless of the source.
+pub(super) struct Stamp {
+    /// Every inode's time of birth and of change.
+    pub now: Time,
+    /// Whether `now` is the latest time, and a file's access time is its time of modification.
+    pub clamp: bool,
+    pub owner: Option<(u32, u32)>,
+    /// Of the directories that the source does not list.
+    pub unlisted_owner: (u32, u32),
+}
+
+pub(super) struct Builder<'a> {
+    fs: &'a Fs,
+    room: &'a Room<'a>,
+    stamp: Stamp,
+    source: &'a str,
+    progress: &'a Progress,
+    /// The directories on the last path, which the next mostly shares.
+    trail: Vec<(Vec<u8>, Ino)>,
+    /// The last member, to which data belongs.
+    path: Vec<u8>,
+    ino: Ino,
+    files: u64,
+    bytes: u64,
+}
+
+fn refusal(problem: impl Into<String>) -> Error {
+    Error::Unusable(problem.into())
+}
+
+/// The names in a path, which is taken from the root whatever it begins with.
+fn names_of(path: &[u8]) -> Result<Vec<&[u8]>> {
+    let names: Vec<_> = steps(path).collect();
+    if names.contains(&&b".."[..]) {
+        Err(refusal("a name with '..' could lead out of the image; archive it without"))
+    } else if names.first() == Some(&SNAPSHOTS_NAME) {
+        Err(refusal("the name .snapshots is reserved in the root; rename it or leave it out"))
+    } else if path.contains(&0) {
+        Err(refusal("a name cannot hold a zero byte; rename it"))
+    } else {
+        Ok(names)
+    }
+}
+
+fn steps(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+    path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."))
+}
+
+impl<'a> Builder<'a> {
+    pub fn new(
+        fs: &'a Fs,
+        room: &'a Room<'a>,
+        stamp: Stamp,
+        source: &'a str,
+        progress: &'a Progress,
+    ) -> Builder<'a> {
+        let (trail, path) = (Vec::new(), Vec::new());
+        Builder { fs, room, stamp, source, progress, trail, path, ino: ROOT, files: 0, bytes: 0 }
+    }
+
+    pub fn add(&mut self, Batch { items, data, .. }: Batch) -> Result<()> {
+        for item in items {
+            match item {
+                Item::Inode(path, inode) => self.member(path, |it, path| it.inode(path, inode)),
+                Item::Link { path, target } => self.member(path, |it, path| it.link(path, &target)),
+                Item::Data { offset, within } => self.write(offset, &data[within]),
+            }
+            .map_err(|error| self.explain(error))?;
+        }
+        self.bytes += data.len() as u64;
+        self.progress.show_packed(self.files, self.bytes);
+        Ok(())
+    }
+
+    fn member(
+        &mut self,
+        path: Vec<u8>,
+        add: impl FnOnce(&mut Self, &[&[u8]]) -> Result<()>,
+    ) -> Result<()> {
+        self.files += 1;
+        self.path.clone_from(&path);
+        add(self, &names_of(&path)?)
+    }
+
+    fn explain(&self, error: Error) -> Error {
+        let problem = match error {
+            Error::Io { .. } | Error::Flush { .. } => return error,
+            Error::Refused(libc::ENAMETOOLONG) => "a name is longer than 255 bytes; shorten it",
+            Error::Refused(libc::ENOLINK) => {
+                "a symbolic link needs a target of 1 to 4095 bytes; leave it out"
+            }
+            Error::Refused(libc::EFBIG) => "it is larger than 1 EiB; leave it out",
+            Error::Refused(libc::E2BIG) => {
+                "an extended attribute has over 64 KiB, or all have over 1 MiB; remove some"
+            }
+            Error::Refused(libc::EINVAL | libc::EACCES | libc::EOPNOTSUPP) => {
+                "its ACL is malformed, or not for this type of file; archive it without"
+            }
+            _ => &error.to_string(),
+        };
+        let path = if self.path.is_empty() { ".".into() } else { escape(&self.path) };
+        refusal(format!("{}: {path}: {problem}", self.source))
+    }
+
+    fn inode(&mut self, path: &[&[u8]], mut inode: Imported) -> Result<()> {
+        let (fs, now) = (self.fs, self.stamp.now);
+        (inode.uid, inode.gid) = self.stamp.owner.unwrap_or((inode.uid, inode.gid));
+        if self.stamp.clamp {
+            inode.mtime = inode.mtime.min(now);
+            inode.atime = inode.mtime;
+        }
+        let is_directory = inode.kind == Kind::Directory;
+        if path.is_empty() && is_directory {
+            return self.room.fit(|| fs.import_over(ROOT, &inode, now));
+        }
+        let (dir, name) = self.place_of(path)?;
+        let create = || self.room.fit(|| fs.import(dir, name, &inode, now));
+        self.ino = match create() {
+            Err(Error::Refused(libc::EEXIST)) => {
+                let old = self.occupant(dir, name)?;
+                if is_directory && old.kind == Kind::Directory {
+                    return self.room.fit(|| fs.import_over(old.ino, &inode, now));
+                }
+                self.remove(dir, name, &old)?;
+                self.trail.clear();
+                create()?
+            }
+            created => created?,
+        };
+        Ok(())
+    }
+
+    fn link(&mut self, path: &[&[u8]], target: &[u8]) -> Result<()> {
+        let (fs, now) = (self.fs, self.stamp.now);
+        let (dir, name) = self.place_of(path)?;
+        let unusable = || {
+            refusal(format!(
+                "is a hard link to {}, which is no earlier file; archive them together",
+                escape(target)
+            ))
+        };
+        let found = self.find(&names_of(target)?)?;
+        let ino = found.filter(|it| it.kind != Kind::Directory).ok_or_else(unusable)?.ino;
+        let link = || self.room.fit(|| fs.import_link(ino, dir, name, now));
+        match link() {
+            Err(Error::Refused(libc::EEXIST)) => {}
+            linked => return linked,
+        }
+        let old = self.occupant(dir, name)?;
+        // GNU tar stores a name that it meets twice as a link to itself.
+        if old.ino == ino {
+            return Ok(());
+        }
+        self.remove(dir, name, &old)?;
+        self.trail.clear();
+        link().map_err(|error| if error.errno() == libc::ESTALE { unusable() } else { error })
+    }
+
+    fn write(&self, mut offset: u64, mut bytes: &[u8]) -> Result<()> {
+        while !bytes.is_empty() {
+            let written = self.room.fit(|| self.fs.write_untimed(self.ino, offset, bytes))?;
+            (offset, bytes) = (offset + written as u64, &bytes[written..]);
+        }
+        Ok(())
+    }
+
+    fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Option<Attr>> {
+        // A symbolic link to the root is another way to this name.
+        if dir == ROOT {
+            names_of(name)?;
+        }
+        match self.fs.lookup(dir, name) {
+            Err(Error::Refused(libc::ENOENT)) => Ok(None),
+            found => found.map(Some),
+        }
+    }
+
+    fn occupant(&self, dir: Ino, name: &[u8]) -> Result<Attr> {
+        self.lookup(dir, name)?.ok_or(Error::Refused(libc::ENOENT))
+    }
+
+    /// What is at a path already.
+    fn find(&self, path: &[&[u8]]) -> Result<Option<Attr>> {
+        let Some((name, parents)) = path.split_last() else { return Ok(None) };
+        let dir = self.descend(ROOT, parents.iter().copied(), &mut { MAX_LINKS })?;
+        dir.map_or(Ok(None), |dir| self.lookup(dir, name))
+    }
+
+    /// The directory that `names` lead to from `dir`, if they never leave the image. They may
+    /// pass through relative symbolic links, `links` of them in all.
+    fn descend<'n>(
+        &self,
+        mut dir: Ino,
+        names: impl Iterator<Item = &'n [u8]>,
+        links: &mut u32,
+    ) -> Result<Option<Ino>> {
+        for name in names {
+            let found = if (dir, name) == (ROOT, b"..") { None } else { self.lookup(dir, name)? };
+            let next = match found {
+                Some(Attr { kind: Kind::Directory, ino, .. }) => Some(ino),
+                Some(Attr { kind: Kind::Symlink, ino, .. }) if *links > 0 => {
+                    *links -= 1;
+                    match &self.fs.readlink(ino)?[..] {
+                        [b'/', ..] => None,
+                        target => self.descend(dir, steps(target), links)?,
+                    }
+                }
+                _ => None,
+            };
+            let Some(next) = next else { return Ok(None) };
+            dir = next;
+        }
+        Ok(Some(dir))
+    }
+
+    /// The directory and the name for a new member.
+    fn place_of<'p>(&mut self, path: &[&'p [u8]]) -> Result<(Ino, &'p [u8])> {
+        let (name, parents) = path
+            .split_last()
+            .ok_or_else(|| refusal("only a directory can be the root; give it a name"))?;
+        let shared = self.trail.iter().zip(parents).take_while(|(old, new)| old.0 == **new).count();
+        self.trail.truncate(shared);
+        let mut dir = self.trail.last().map_or(ROOT, |last| last.1);
+        for parent in &parents[shared..] {
+            dir = self.directory(dir, parent)?;
+            self.trail.push((parent.to_vec(), dir));
+        }
+        Ok((dir, name))
+    }
+
+    /// The directory called `name` in `dir`, made if need be.
+    fn directory(&self, dir: Ino, name: &[u8]) -> Result<Ino> {
+        match self.lookup(dir, name)? {
+            Some(Attr { kind: Kind::Directory, ino, .. }) => return Ok(ino),
+            Some(Attr { kind: Kind::Symlink, .. }) => {
+                return self.descend(dir, [name].into_iter(), &mut { MAX_LINKS })?.ok_or_else(|| {
+                    refusal(format!(
+                        "lies behind the symbolic link {}, which leads to no directory within the \
+                         image; archive it by its real path",
+                        escape(name)
+                    ))
+                });
+            }
+            Some(other) => self.remove(dir, name, &other)?,
+            None => {}
+        }
+        let Stamp { now, unlisted_owner: (uid, gid), .. } = self.stamp;
+        let unlisted = Imported { uid, gid, ..Imported::new(Kind::Directory, 0o755, now) };
+        self.room.fit(|| self.fs.import(dir, name, &unlisted, now))
+    }
+
+    /// Removes `old`, which is called `name` in `dir`, and all that lies under it.
+    fn remove(&self, dir: Ino, name: &[u8], old: &Attr) -> Result<()> {
+        if old.kind == Kind::Directory && self.first_entry(old.ino)?.is_some() {
+            self.progress.warn(&self.path, "replaces an earlier directory and its files");
+        }
+        let mut doomed = vec![(dir, name.to_vec())];
+        while let Some((dir, name)) = doomed.last() {
+            match self.room.fit(|| self.fs.import_removal(*dir, name, self.stamp.now)) {
+                Err(Error::Refused(libc::ENOTEMPTY)) => {
+                    let inner = self.occupant(*dir, name)?.ino;
+                    let first = self.first_entry(inner)?.ok_or(Error::Refused(libc::ENOTEMPTY))?;
+                    doomed.push((inner, first));
+                }
+                removed => removed.map(|()| drop(doomed.pop()))?,
+            }
+        }
+        Ok(())
+    }
+
+    fn first_entry(&self, dir: Ino) -> Result<Option<Vec<u8>>> {
+        let mut first = None;
+        self.fs.readdir(dir, 0, |entry| {
+            first = (!matches!(entry.name, b"." | b"..")).then(|| entry.name.to_vec());
+            first.is_none()
+        })?;
+        Ok(first)
+    }
+}

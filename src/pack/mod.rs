@@ -1,0 +1,144 @@
+//! Making a filesystem that holds a directory tree or a tar archive.
+//!
+//! One thread reads the source into a bounded feed, and the caller's builds the filesystem from it.
+//! What the builder does depends only on the feed's contents, never on timing, so that the same
+//! source can give the same bytes. Until all is durable, there is no filesystem to be seen.
+
+mod builder;
+mod directory;
+mod draft;
+mod feed;
+mod progress;
+mod room;
+mod source;
+mod tar;
+mod target;
+mod walk;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::{Duration, SystemTime};
+
+use self::builder::{Builder, Stamp};
+use self::draft::Draft;
+use self::feed::Message;
+use self::progress::Progress;
+use self::room::Room;
+use self::source::Source;
+use self::target::Target;
+use crate::cache::WriteMode;
+use crate::device::{Device, Images};
+use crate::fs::Atime;
+use crate::make::{MakeOptions, make};
+use crate::passthrough::Access;
+use crate::{Error, Result, stack};
+
+const CACHE_SIZE: u64 = 48 << 20;
+/// How long a source that sends nothing can delay an interruption.
+const PATIENCE: Duration = Duration::from_millis(100);
+
+/// Says whether to give up.
+type Stop<'a> = &'a dyn Fn() -> bool;
+
+/// What to pack, and how.
+#[derive(Clone, Debug)]
+pub(crate) struct PackOptions {
+    /// A directory, an archive, or `-` for an archive on standard input.
+    pub from: PathBuf,
+    /// Without a size, one that fits is found. An owner gets every file. A time of making stands
+    /// for `SOURCE_DATE_EPOCH`: no time in the image is later.
+    pub make: MakeOptions,
+}
+
+/// Makes a durable filesystem with the source's files. It gives up soon after `stop` says so.
+pub(crate) fn pack(images: &Images, options: &PackOptions, stop: Stop<'_>) -> Result<()> {
+    let source = Source::open(&options.from)?;
+    let target = Target::prepare(images, &options.make)?;
+    let progress = Progress::new();
+    let filled = fill(source, &target, &options.make, &progress, stop);
+    progress.finish();
+    filled.map_err(|error| target.by_final_names(error))?;
+    target.publish()
+}
+
+fn fill(
+    source: Source,
+    target: &Target,
+    asked: &MakeOptions,
+    progress: &Progress,
+    stop: Stop<'_>,
+) -> Result<()> {
+    let now = asked.created.unwrap_or_else(SystemTime::now);
+    // Who runs the program must not show in an image that is meant to be reproducible.
+    let neutral = (asked.created.is_some() && asked.uuid.is_some()).then_some((0, 0));
+    let making =
+        MakeOptions { created: Some(now), owner: asked.owner.or(neutral), ..asked.clone() };
+    let root = making.volume();
+    let stamp = Stamp {
+        now: now.into(),
+        clamp: asked.created.is_some(),
+        owner: asked.owner,
+        unlisted_owner: (root.uid, root.gid),
+    };
+
+    let source_name = source.name.clone();
+    let feed = source.start(target.identities.clone(), progress)?;
+    // A source that is no archive at all is refused before a device loses what it held.
+    let mut batch = receive(&feed, target, stop)?;
+    make(&target.images, &making)?;
+    let device = Device::open(&target.images, Access::Write)?;
+    let draft = Arc::new(Draft::begin(device.store.clone())?);
+    let fs = stack::open(draft.clone(), &stack_options());
+    let fs = fs.map_err(|error| error.of_image(&device.name))?;
+    draft.hide()?;
+
+    let room = Room::new(&fs, &device.name, asked.size.is_none() && target.can_grow);
+    let mut builder = Builder::new(&fs, &room, stamp, &source_name, progress);
+    while let Some(next) = batch {
+        room.keep_headroom()?;
+        builder.add(next)?;
+        batch = receive(&feed, target, stop)?;
+    }
+    fs.commit()?;
+    room.keep_headroom()?;
+    device.finishing();
+    fs.close()?;
+    draft.finish(|| check(target, stop))
+}
+
+/// No random value in a root, and no thread of the stack's own: even one that only writes early
+/// would decide what is left in freed blocks.
+fn stack_options() -> stack::Options {
+    stack::Options {
+        cache_size: CACHE_SIZE,
+        write_mode: WriteMode::Through,
+        dirty_ratio: 20,
+        read_ahead: 0,
+        atime: Atime::Never,
+        background: false,
+        logging: false,
+        ..stack::Options::default()
+    }
+}
+
+fn receive(feed: &Receiver<Message>, target: &Target, stop: Stop<'_>) -> Message {
+    loop {
+        let received = feed.recv_timeout(PATIENCE);
+        check(target, stop)?;
+        match received {
+            Ok(message) => return message,
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => {
+                return Err(Error::Bug("reading the source panicked".into()));
+            }
+        }
+    }
+}
+
+fn check(target: &Target, stop: Stop<'_>) -> Result<()> {
+    if stop() {
+        return Err(Error::Unusable(format!("{}: interrupted; no image was made", target.name)));
+    }
+    Ok(())
+}
