@@ -110,6 +110,11 @@ impl Device {
         self.span.iter().filter(|span| !span.bad_copies().is_empty()).try_for_each(|s| s.mend())
     }
 
+    /// As [`Span::adopt_volume`], if this is a span.
+    pub fn adopt_volume(&self) -> Result<()> {
+        self.span.iter().try_for_each(|span| span.adopt_volume())
+    }
+
     /// Opens the filesystem on this disk. An error names the disk.
     pub fn open_fs(&self, options: &stack::Options) -> Result<Fs> {
         for BadCopy { member, block, error } in self.bad_records() {

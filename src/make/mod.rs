@@ -21,7 +21,7 @@ pub(crate) use created::sync_parent;
 use target::Target;
 use trial::Trial;
 
-use crate::device::Images;
+use crate::device::{Device, Images};
 use crate::format::layout::{MAX_VOLUME_BLOCKS, MIN_VOLUME_BLOCKS};
 use crate::format::member::prefix;
 use crate::passthrough::Access;
@@ -87,6 +87,15 @@ pub(crate) fn make(images: &Images, options: &MakeOptions) -> Result<()> {
     })?;
     created.keep();
     Ok(())
+}
+
+/// Ends the filling of a new volume. That leaves random tokens in a span's records, which go here.
+pub(crate) fn make_reproducible(images: &Images) -> Result<()> {
+    if images.paths.len() == 1 {
+        return Ok(());
+    }
+    let device = Device::open(images, Access::Write)?;
+    device.adopt_volume().and(device.store.release())
 }
 
 fn refusal(name: &str, problem: &str) -> Error {

@@ -3,7 +3,6 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use super::*;
-use crate::device::Device;
 use crate::format::header::Header;
 use crate::fs::tests::assert_clean;
 use crate::instruments::{Call, Faults, When};

@@ -15,7 +15,7 @@ use rustix::io::Errno;
 use super::source::{Identity, identity};
 use crate::device::Images;
 use crate::format::layout::MIN_VOLUME_BLOCKS;
-use crate::make::{MakeOptions, blank, sync_parent};
+use crate::make::{MakeOptions, blank, make_reproducible, sync_parent};
 use crate::nbd::is_uri;
 use crate::passthrough::{Access, Passthrough};
 use crate::store::BLOCK_SIZE;
@@ -91,6 +91,7 @@ impl Target {
 
     /// Gives the finished files their names.
     pub fn publish(self) -> Result<()> {
+        make_reproducible(&self.images).map_err(|error| self.by_final_names(error))?;
         for one in &self.staged {
             one.rename().map_err(|cause| Error::io(format!("{}: renaming", one.name), cause))?;
             sync_parent(&one.destination).map_err(|cause| Error::flush(&one.name, cause))?;

@@ -51,6 +51,37 @@ test_images_of_any_sizes_keep_them() {
     set_refused ' b: the image is cut off' a b c
 }
 
+test_a_block_device_can_be_a_member() {
+    local device
+    truncate -s 12M backing a
+    device=$(losetup --find --show backing)
+    # While it is open, this only marks it to go when the test ends.
+    exec 7<"$device"
+    losetup --detach "$device"
+    mkfs-stratafs a "$device"
+    head -c 16M /dev/urandom >data
+    stratafs run "$device" a mnt -- cp data mnt/
+    stratafs add-member --size 2M --member "$device" a c
+    stratafs run c "$device" a mnt -- cmp data mnt/data
+}
+
+test_a_packed_span_is_reproducible_and_mixes_with_no_other() {
+    mkdir files
+    head -c 12M /dev/urandom >files/data
+    pack_into() {
+        SOURCE_DATE_EPOCH=1 mkfs-stratafs --uuid 01234567-89ab-cdef-0123-456789abcdef \
+            --size 16M --from files "$@"
+    }
+    pack_into a b
+    pack_into x y
+    cmp a x
+    cmp b y
+    stratafs cat --member a y /data | cmp - files/data
+    touch files/more
+    pack_into --force x y
+    set_refused ' y: is from another copy' a y
+}
+
 test_a_refused_mkfs_leaves_every_image_as_it_was() {
     echo precious >used
     refused 'used: already holds data; use --force' mkfs-stratafs --size 16M a used b
@@ -179,19 +210,30 @@ test_a_refused_addition_changes_nothing() {
     fsck-stratafs used a b
 }
 
-test_an_addition_that_is_killed_at_any_write_is_finished_by_another() {
-    mkfs-stratafs --size 16M original
-    stratafs run original mnt -- sh -c 'echo kept >mnt/file'
+# add_with_kills IMAGE...: adds `new` to copies of these, killed at each write in turn, and then again.
+add_with_kills() {
+    local write size add=(stratafs add-member --size 4M "$1" new)
+    (($# == 1)) || add+=(--member "$2")
+    size=$(($(volume_size "$@") + (4 << 20) - 32 * 4096))
+    cp "$@" saved/
     for ((write = 1; ; write++)); do
-        cp original a
-        rm -f b
-        strace -f -o /dev/null -e trace=pwritev -e "inject=pwritev:signal=KILL:when=$write" \
-            stratafs add-member --size 4M a b && break
-        fsck-stratafs a || fsck-stratafs a b
-        stratafs add-member --size 4M a b
-        equal "$(volume_size a b)" $(((20 << 20) - 32 * 4096))
-        fsck-stratafs a b
+        cp saved/* .
+        rm -f new
+        strace -o /dev/null -e trace=pwritev -e "inject=pwritev:signal=KILL:when=$write" \
+            "${add[@]}" && break
+        fsck-stratafs "$@" || fsck-stratafs "$@" new
+        "${add[@]}"
+        equal "$(volume_size "$@" new)" "$size"
+        fsck-stratafs "$@" new
     done
     ((write > 8))
-    equal "$(stratafs run a b mnt -- cat mnt/file)" kept
+    equal "$(stratafs run "$@" new mnt -- cat mnt/file)" kept
+}
+
+test_an_addition_that_is_killed_is_finished_by_another() {
+    mkdir saved
+    stratafs run --create 16M a mnt -- sh -c 'echo kept >mnt/file'
+    add_with_kills a
+    mv new b
+    add_with_kills a b
 }
