@@ -18,6 +18,7 @@ pub mod fuse;
 #[cfg(any(test, feature = "fuzz"))]
 #[doc(hidden)]
 pub mod fuzz;
+mod heartbeat;
 #[cfg(test)]
 mod instruments;
 mod make;

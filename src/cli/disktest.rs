@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 
 use clap::value_parser;
 
+use super::images::ReachArgs;
 use super::options::LayerArgs;
-use crate::device::{Device, Images};
+use crate::device::Device;
 use crate::disktest::{self, Workload};
 use crate::passthrough::Access;
 use crate::store::Stats;
 use crate::text::{escape_path, human_size, parse_size};
-use crate::{Error, Result, stack};
+use crate::{Error, Result, nbd, stack};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -45,6 +46,8 @@ pub(super) struct Arguments {
     json: bool,
     #[command(flatten)]
     layers: LayerArgs,
+    #[command(flatten)]
+    reach: ReachArgs,
     /// A scratch image, which is overwritten. The block cache gets all of --cache-size
     image: PathBuf,
 }
@@ -66,16 +69,18 @@ pub(super) fn execute(arguments: &Arguments) -> Result<()> {
     let Arguments { image, count, .. } = arguments;
     let mut layers = stack::Options::default();
     arguments.layers.apply(&mut layers);
+    let images = arguments.reach.images(std::slice::from_ref(image));
     match arguments.init {
+        Some(size) if nbd::is_uri(image) => disktest::init_export(&images, size)?,
         Some(size) => disktest::init(image, size)?,
-        None if matches!(image.try_exists(), Ok(false)) => {
+        None if !nbd::is_uri(image) && matches!(image.try_exists(), Ok(false)) => {
             let name = escape_path(image);
             return Err(Error::Unusable(format!("{name}: no such file; give --init to create it")));
         }
         None => {}
     }
     let access = if arguments.reads { Access::Read } else { Access::Write };
-    let device = Device::open(&Images::new([image]), access)?;
+    let device = Device::open(&images, access)?;
     disktest::require_stamped(&*device.store, &device.name)?;
     let mut before = Stats::default();
     device.store.add_stats(&mut before);

@@ -1,17 +1,37 @@
 //! How every command is told where its volume lies.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use crate::device::Images;
+
+const MAX_TIMEOUT_SECONDS: u64 = 86_400;
 
 /// The flags that say how to reach an image.
 #[derive(clap::Args)]
 #[group(skip)]
-pub(super) struct ReachArgs {}
+pub(super) struct ReachArgs {
+    /// How long to retry a lost NBD connection; silence for half as long is a loss [default: 60]
+    #[arg(long, value_name = "SECONDS", value_parser = parse_timeout)]
+    nbd_timeout: Option<Duration>,
+    /// Write to an NBD export that cannot flush, whose crash may then destroy the volume
+    #[arg(long)]
+    allow_no_flush: bool,
+}
 
 impl ReachArgs {
     pub fn images(&self, paths: &[PathBuf]) -> Images {
-        Images::new(paths)
+        let mut images = Images::new(paths);
+        images.nbd.timeout = self.nbd_timeout.unwrap_or(images.nbd.timeout);
+        images.nbd.allow_no_flush = self.allow_no_flush;
+        images
+    }
+}
+
+pub(super) fn parse_timeout(text: &str) -> Result<Duration, String> {
+    match text.parse() {
+        Ok(seconds @ 1..=MAX_TIMEOUT_SECONDS) => Ok(Duration::from_secs(seconds)),
+        _ => Err(format!("give a whole number of seconds from 1 to {MAX_TIMEOUT_SECONDS}")),
     }
 }
 

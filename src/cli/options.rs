@@ -8,7 +8,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::images::ReachArgs;
+use super::images::{ReachArgs, parse_timeout};
 use crate::cache::{Policy, WriteMode};
 use crate::device::Images;
 use crate::fs::Atime;
@@ -111,6 +111,7 @@ impl Arguments {
         let images = self.reach.images(&paths);
         let Arguments { foreground, create, .. } = self;
         let mut plan = Plan { foreground, create, images, point, ..Plan::default() };
+        plan.images.nbd.settle_for_reading = true;
         plan.options.no_poll = self.no_poll;
         let stack = &mut plan.options.stack;
         self.layers.apply(stack);
@@ -153,6 +154,8 @@ impl Plan {
             ("read_ahead", _) => options.stack.read_ahead = size(text?)?,
             ("commit", _) => options.stack.commit_interval = parse_seconds(text?)?,
             ("ro" | "read_only" | "rw", None) => options.stack.read_only = name != "rw",
+            ("nbd_timeout", _) => self.images.nbd.timeout = parse_timeout(text?)?,
+            ("allow_no_flush", None) => self.images.nbd.allow_no_flush = true,
             ("noatime", None) => options.stack.atime = Atime::Never,
             ("atime" | "relatime", None) => options.stack.atime = Atime::Relative,
             ("strictatime", None) => options.stack.atime = Atime::Always,

@@ -10,11 +10,12 @@ pub(crate) use member::Member;
 
 use crate::format::member::MAX_MEMBERS;
 use crate::fs::Fs;
+use crate::heartbeat::{self, Heartbeat};
 use crate::passthrough::Access;
 use crate::span::{BadCopy, Part, Span};
 use crate::store::Store;
 use crate::text::escape_path;
-use crate::{Error, Result, stack};
+use crate::{Error, Result, nbd, stack};
 
 /// Where a volume lies, and how to reach it.
 #[derive(Clone, Debug, Default)]
@@ -22,12 +23,13 @@ use crate::{Error, Result, stack};
 pub struct Images {
     /// Files, block devices or NBD URIs, in any order.
     pub paths: Vec<PathBuf>,
+    pub(crate) nbd: nbd::Options,
 }
 
 impl Images {
     /// The volume on these images, reached with the default options.
     pub fn new(paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Images {
-        Images { paths: paths.into_iter().map(Into::into).collect() }
+        Images { paths: paths.into_iter().map(Into::into).collect(), ..Images::default() }
     }
 
     /// Refuses too few or too many, and one image under two names, whose lock we would wait for.
@@ -82,6 +84,8 @@ pub(crate) struct Device {
     pub name: String,
     members: Vec<Member>,
     span: Option<Arc<Span>>,
+    heartbeat: Option<Arc<Heartbeat>>,
+    access: Access,
 }
 
 impl Device {
@@ -92,7 +96,13 @@ impl Device {
             Some(span) => span.clone(),
             None => members[0].store.clone(),
         };
-        Ok(Device { store, name: members[0].name.clone(), members, span })
+        let name = members[0].name.clone();
+        let access =
+            if members.iter().all(|one| one.access == access) { access } else { Access::Read };
+        let is_remote = members.iter().any(Member::is_remote);
+        let heartbeat = heartbeat::guard(&store, &name, access, is_remote)?;
+        let store = heartbeat.clone().map_or(store, |layer| layer);
+        Ok(Device { store, name, members, span, heartbeat, access })
     }
 
     /// The images, in the order in which they were given.
@@ -120,12 +130,15 @@ impl Device {
         for BadCopy { member, block, error } in self.bad_records() {
             log::warn!("{member}: block {block}: {error}; the next write to the volume mends this");
         }
-        stack::open(self.store.clone(), options).map_err(|error| error.of_image(&self.name))
+        let mut options = options.clone();
+        options.read_only |= self.access == Access::Read;
+        stack::open(self.store.clone(), &options).map_err(|error| error.of_image(&self.name))
     }
 
     /// From now on, a program that wants the disk waits for it instead of being refused.
     pub fn finishing(&self) {
         self.members.iter().for_each(Member::finishing);
         self.span.iter().for_each(|span| span.finishing());
+        self.heartbeat.iter().for_each(|layer| layer.finishing());
     }
 }

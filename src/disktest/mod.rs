@@ -17,7 +17,7 @@ use fastrand::Rng;
 use parking_lot::RwLock;
 use rustc_hash::FxHashMap;
 
-pub(crate) use scratch::{init, require_stamped};
+pub(crate) use scratch::{init, init_export, require_stamped};
 
 use crate::slow::{self, Slow};
 use crate::stack::{self, Options};

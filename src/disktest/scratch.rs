@@ -9,6 +9,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use super::stamp;
+use crate::device::{Device, Images};
 use crate::format::header::MAGIC;
 use crate::format::layout::{HEADER, both_copies};
 use crate::passthrough::{Access, Passthrough};
@@ -43,6 +44,16 @@ pub(crate) fn init(path: &Path, size: u64) -> Result<()> {
         let _ = fs::remove_file(path);
     }
     result
+}
+
+/// Makes a scratch image of an NBD export, which must have that size already.
+pub(crate) fn init_export(export: &Images, size: u64) -> Result<()> {
+    let Device { store, name, .. } = &Device::open(export, Access::Write)?;
+    if !is_stamped(&**store, name)? && !is_blank(&**store)? {
+        return Err(refusal(name, "already holds data; name a blank export"));
+    }
+    stamp_all(&**store, size / BLOCK_BYTES)?;
+    store.release()
 }
 
 /// Refuses a disk that `init` did not make.

@@ -4,6 +4,7 @@
 
 pub(crate) mod bucket;
 pub(crate) mod header;
+pub(crate) mod heartbeat;
 pub(crate) mod inode;
 pub(crate) mod layout;
 pub(crate) mod log;

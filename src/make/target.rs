@@ -32,7 +32,7 @@ enum Kind {
 impl Target {
     /// Looks at an image, and refuses it unless it can give `size`, of at least `least` blocks.
     pub fn new(member: &Member, path: &Path, size: Option<u64>, least: u64) -> Result<Target> {
-        let part = Part::from(member);
+        let part = Part::from(&member.guarded()?);
         let name = &part.name;
         let kind = if member.is_remote() { Ok(Kind::Remote) } else { local_kind(path) };
         let kind = kind.map_err(|cause| Error::io(name, cause))?;

@@ -1,5 +1,209 @@
-//! The disk that is an export of an NBD server.
+//! The disk that is an export of an NBD server. `docs/nbd.md` is its manual.
+//!
+//! Each part calls only the next: this file is the store, [`link`] outlives lost connections,
+//! [`connection`] keeps requests in flight, and [`socket`] carries bytes. Nothing here locks the
+//! export: that is the job of `heartbeat`. Bytes after its last whole block are not part of the disk.
 
+mod connection;
+mod handshake;
+mod head;
+mod link;
+mod socket;
+#[cfg(test)]
+mod tests;
+mod unflushed;
 mod uri;
 
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::path::Path;
+use std::time::Duration;
+
+use nix::errno::Errno;
+use parking_lot::Mutex;
+
+use connection::{Failure, Job};
+use handshake::{FLAG_READ_ONLY, FLAG_SEND_FLUSH};
+use link::Link;
+use uri::Uri;
 pub(crate) use uri::is_uri;
+
+use crate::passthrough::Access;
+use crate::store::{BLOCK_SIZE, Block, BlockStore, DISK, DeviceStats, Ino, Stats};
+use crate::text::{escape_path, human_size};
+use crate::{Error, Result};
+
+const BLOCK_BYTES: u64 = BLOCK_SIZE as u64;
+/// With this many blocks kept for sending again, 32 MiB, a write flushes first.
+const MAX_UNFLUSHED: usize = 8192;
+
+/// How to reach an export.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Options {
+    /// How long a lost connection is tried again. Silence for half as long counts as a loss.
+    pub timeout: Duration,
+    /// Write even to an export that cannot flush.
+    pub allow_no_flush: bool,
+    /// Open a read-only export for reading when writing was asked for, instead of refusing it.
+    pub settle_for_reading: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let timeout = Duration::from_secs(60);
+        Options { timeout, allow_no_flush: false, settle_for_reading: false }
+    }
+}
+
+pub(crate) struct Nbd {
+    link: Link,
+    name: String,
+    access: Access,
+    /// The failure of any flush so far. Flushes take turns under this lock, because the server's
+    /// host may report a failure to only one of those that overlap.
+    flushed: Mutex<Result<()>>,
+    stats: Mutex<DeviceStats>,
+}
+
+impl Nbd {
+    pub fn open(uri: &Path, options: &Options, mut access: Access) -> Result<Nbd> {
+        let name = escape_path(uri);
+        let refuse = |why: &str| Error::Unusable(format!("{name}: {why}"));
+        let uri = Uri::parse(uri).map_err(|why| refuse(&why))?;
+        let link = Link::open(name.clone(), uri, options.timeout)
+            .map_err(|cause| refuse(&format!("{cause}{}", way_out(&cause))))?;
+        if access == Access::Write && link.export.has(FLAG_READ_ONLY) {
+            if !options.settle_for_reading {
+                return Err(refuse("the export is read-only; have the server allow writing"));
+            }
+            log::warn!("{name}: the export is read-only, and so is the mount");
+            access = Access::Read;
+        }
+        if access == Access::Write && !link.export.has(FLAG_SEND_FLUSH) && !options.allow_no_flush {
+            return Err(refuse(
+                "the server cannot flush, so a crash of it may destroy the volume; \
+                 use it read-only, or accept that with --allow-no-flush",
+            ));
+        }
+        Ok(Nbd { link, name, access, flushed: Mutex::new(Ok(())), stats: Mutex::default() })
+    }
+
+    /// What it was opened for in the end.
+    pub fn access(&self) -> Access {
+        self.access
+    }
+
+    fn failed(&self, doing: &str, run: &Range<u64>, cause: impl Into<io::Error>) -> Error {
+        Error::io(format!("{}: {doing} blocks {run:?}", self.name), cause)
+    }
+
+    fn check(&self, ino: Ino, doing: &str, run: &Range<u64>) -> Result<()> {
+        if ino == DISK && run.start <= run.end && run.end <= self.link.export.blocks {
+            return Ok(());
+        }
+        Err(self.failed(doing, run, io::Error::other("past the end of the export")))
+    }
+
+    fn change(&self, ino: Ino, doing: &str, run: Range<u64>, job: &Job<'_>) -> Result<()> {
+        self.check(ino, doing, &run)?;
+        if self.access == Access::Read {
+            return Err(self.failed(doing, &run, Errno::EROFS));
+        } else if run.is_empty() {
+            return Ok(());
+        }
+        if self.link.unflushed() >= MAX_UNFLUSHED {
+            self.flush_from(MAX_UNFLUSHED)?;
+        }
+        match self.link.run(job) {
+            Ok(_) => Ok(()),
+            Err(Failure::Server(Errno::ENOTSUP)) if matches!(job, Job::Trim(_)) => Ok(()),
+            Err(Failure::Server(errno)) => Err(self.failed(doing, &run, errno)),
+            // Earlier writes may be gone with the link, which is what a failed flush means.
+            Err(lost) => Err(Error::flush(&self.name, lost)),
+        }
+    }
+
+    /// Flushes if, when its turn comes, at least so many changes wait for that.
+    fn flush_from(&self, changes: usize) -> Result<()> {
+        let mut flushed = self.flushed.lock();
+        if flushed.is_ok() && self.access == Access::Write && self.link.unflushed() >= changes {
+            self.stats.lock().flushes += 1;
+            let outcome = self.link.run(&Job::Flush);
+            *flushed = outcome.map(drop).map_err(|failure| Error::flush(&self.name, failure));
+        }
+        flushed.clone()
+    }
+}
+
+impl From<Failure> for io::Error {
+    fn from(failure: Failure) -> io::Error {
+        match failure {
+            Failure::Server(errno) => errno.into(),
+            Failure::Lost(why) => io::Error::other(why),
+        }
+    }
+}
+
+fn way_out(cause: &io::Error) -> &'static str {
+    match cause.kind() {
+        ErrorKind::Unsupported => "",
+        ErrorKind::TimedOut => "; check the address, and that it is not busy with its only client",
+        ErrorKind::PermissionDenied => "; check who may use the server",
+        ErrorKind::InvalidFilename => "; give the socket a shorter path",
+        _ => "; check the address, and that the server is running well",
+    }
+}
+
+impl BlockStore for Nbd {
+    fn size(&self, ino: Ino) -> Result<u64> {
+        self.check(ino, "measuring", &(0..0)).map(|()| self.link.export.blocks)
+    }
+
+    fn set_size(&self, ino: Ino, blocks: u64) -> Result<()> {
+        let size = self.size(ino)?;
+        if blocks == size {
+            return Ok(());
+        }
+        let (name, size) = (&self.name, human_size(size * BLOCK_BYTES));
+        Err(Error::Unusable(format!(
+            "{name}: an export keeps its size of {size}; resize it on the server while it is unmounted"
+        )))
+    }
+
+    fn read(&self, ino: Ino, run: Range<u64>) -> Result<Vec<Block>> {
+        self.check(ino, "reading", &run)?;
+        let outcome = self.link.run(&Job::Read(run.clone()));
+        let blocks = outcome.map_err(|failure| self.failed("reading", &run, failure))?;
+        let mut stats = self.stats.lock();
+        stats.reads += 1;
+        stats.bytes_read += blocks.len() as u64 * BLOCK_BYTES;
+        Ok(blocks)
+    }
+
+    fn write(&self, ino: Ino, start: u64, blocks: &[Block]) -> Result<()> {
+        let run = start..start.saturating_add(blocks.len() as u64);
+        self.change(ino, "writing", run, &Job::Write(start, blocks))?;
+        let mut stats = self.stats.lock();
+        stats.writes += 1;
+        stats.bytes_written += blocks.len() as u64 * BLOCK_BYTES;
+        Ok(())
+    }
+
+    fn discard(&self, ino: Ino, run: Range<u64>) -> Result<()> {
+        self.change(ino, "discarding", run.clone(), &Job::Trim(run))
+    }
+
+    fn sync(&self, ino: Ino) -> Result<()> {
+        self.check(ino, "flushing", &(0..0))?;
+        self.flush_from(0)
+    }
+
+    /// Disconnecting waits for the drop, because a claim is given up only after this.
+    fn release(&self) -> Result<()> {
+        self.flush_from(1)
+    }
+
+    fn add_stats(&self, stats: &mut Stats) {
+        stats.device = *self.stats.lock();
+    }
+}

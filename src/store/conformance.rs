@@ -11,13 +11,17 @@ use fastrand::Rng;
 use super::{BLOCK_SIZE, Block, BlockStore, DISK, Hint, Ino, Stats, Store};
 
 /// Longer than one vectored system call can be.
-const SIZE: u64 = 1200;
+pub(crate) const SIZE: u64 = 1200;
 const THREADS: u64 = 4;
 
 /// What is being tested.
 #[derive(Clone, Copy)]
 pub(crate) enum Subject {
     Disk,
+    /// A disk of [`SIZE`] blocks that keeps its size.
+    FixedDisk,
+    /// Such a disk, which also writes of its own accord.
+    ClaimedDisk,
     /// This file, in a store of many.
     File(Ino),
 }
@@ -26,19 +30,23 @@ pub(crate) enum Subject {
 /// zeros, and has room to grow to 8 MiB.
 pub(crate) fn check(subject: Subject, new_store: impl Fn() -> Store) {
     let (ino, at_the_end): (_, Test) = match subject {
-        Subject::Disk => (DISK, a_disk_refuses_blocks_past_its_end),
         Subject::File(ino) => (ino, a_file_reads_zeros_past_its_end_and_grows),
+        _ => (DISK, a_disk_refuses_blocks_past_its_end),
     };
-    for test in [
+    let where_they_apply: &[Test] = match subject {
+        Subject::ClaimedDisk => &[],
+        Subject::FixedDisk => &[releasing_after_a_sync_does_no_io],
+        _ => &[releasing_after_a_sync_does_no_io, blocks_that_were_cut_off_come_back_as_zeros],
+    };
+    let everywhere = [
         at_the_end,
         a_long_run_reads_back_whole_and_in_parts,
         empty_runs_change_nothing,
         changing_a_buffer_does_not_change_the_store,
-        blocks_that_were_cut_off_come_back_as_zeros,
-        releasing_after_a_sync_does_no_io,
         threads_agree_with_a_model,
         readers_never_see_a_block_go_back,
-    ] {
+    ];
+    for test in everywhere.iter().chain(where_they_apply) {
         let store = new_store();
         store.set_size(ino, SIZE).unwrap();
         test(&*store, ino);
