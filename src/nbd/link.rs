@@ -138,7 +138,8 @@ impl Link {
             }
             match self.resume() {
                 Ok(connection) => {
-                    log::warn!("{name}: reconnected");
+                    let again = self.unflushed();
+                    log::warn!("{name}: reconnected, and sent {again} unflushed blocks again");
                     return Status::Up(Arc::new(connection));
                 }
                 Err(Setback::Passing(cause)) => why = cause,
