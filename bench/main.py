@@ -16,6 +16,7 @@ from pathlib import Path
 from statistics import median
 
 import chart
+import nbd
 import options
 import polling
 import prepare
@@ -28,7 +29,7 @@ from results import Figure, Rows
 from settings import Settings
 from workloads import WORKLOADS
 
-CASES = scale.CASES | polling.CASES | snapshots.CASES
+CASES = scale.CASES | polling.CASES | snapshots.CASES | nbd.CASES
 
 
 def machine() -> str:

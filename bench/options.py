@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+import nbd
 import polling
 import scale
 import snapshots
@@ -14,6 +15,7 @@ from workloads import WORKLOADS
 
 GROUPS = {"speed": list(WORKLOADS), "scale": list(scale.CASES), "polling": list(polling.CASES)}
 GROUPS["snapshots"] = list(snapshots.CASES)
+GROUPS["nbd"] = list(nbd.CASES)
 WORK = [name for group in GROUPS.values() for name in group]
 
 

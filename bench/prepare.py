@@ -18,6 +18,7 @@ PACKAGES = {
     "build": "make",
     "pack": "e2fsprogs",
 }
+NBD_PACKAGES = "nbdkit", "libnbd-bin", "fuse2fs", "e2fsprogs"
 
 
 def search_path(programs: Path | None) -> str:
@@ -37,6 +38,7 @@ def prepare(programs: Path | None, subjects: list[str], work: list[str]) -> None
     """Only stratafs is vital: a peer that cannot be had is named and left out later."""
     packages = {"fuse3", "time", "gcc", "libc6-dev"} | {PACKAGES[w] for w in work if w in PACKAGES}
     packages.update(package for name in subjects for package in SUBJECTS[name].packages.split())
+    packages.update(NBD_PACKAGES if "nbd" in work else ())
     succeeds(ROOT / "tests/install-packages", *sorted(packages))
     build = ("cargo", "build", "--release", "--locked", "--target-dir")
     if not programs and not succeeds(*build, TARGET):
