@@ -29,26 +29,33 @@ pub(crate) fn add_member(old: &Images, new: &Path, size: Option<u64>, force: boo
         check_size(&name, size, MIN_MEMBER_BLOCKS)?;
     }
     let created = Created::missing(&[new.into()], size)?;
-    let target =
-        Target::new(&Member::open(new, old, Access::Write)?, new, size, MIN_MEMBER_BLOCKS)?;
-    let blocks = target.blocks();
+    let member = Member::open(new, old, Access::Write)?;
+    let target = || Target::new(&member, new, size, MIN_MEMBER_BLOCKS);
     let unfinished = |error: Error| {
         Error::Unusable(format!("{error}; to finish adding {name}, run the same command again"))
     };
 
-    if has_joined(old, &target.part)? {
-        drop(target);
+    let blocks = if has_joined(old, &Part::from(&member))? {
+        target()?.blocks()
     } else {
         let device = Device::open(old, Access::Write)?;
-        vet(&device, &target, force)?;
+        // This comes first: a member under another name would be taken for one that is in use.
+        let was_prepared = vet(&device, &Part::from(&member))?;
+        let target = target()?;
+        if device.store.size(DISK)? + target.blocks() > MAX_VOLUME_BLOCKS {
+            return Err(refusal(&name, "a volume has at most 2 PiB; give a smaller size"));
+        } else if !force && !was_prepared {
+            target.require_blank()?;
+        }
         target.grow().inspect_err(|_| target.restore_length())?;
         // From here on the volume may need the image.
         created.keep();
         let joined =
             target.trim().and_then(|()| enlist(&device.store, &device.parts(), &target.part));
         joined.and(device.store.release()).and(target.part.store.release()).map_err(unfinished)?;
-        drop(target);
-    }
+        target.blocks()
+    };
+    drop(member);
     let device = Device::open(&all, Access::Write)?;
     grow_over(&device.store, &device.parts()[old.paths.len()], blocks).map_err(unfinished)
 }
@@ -70,27 +77,22 @@ fn has_joined(old: &Images, new: &Part) -> Result<bool> {
         && members.iter().filter_map(|m| record_of(&m.into())).any(agrees))
 }
 
-/// Refuses whatever would keep the volume from growing over the target, or be lost on it.
-fn vet(device: &Device, target: &Target, force: bool) -> Result<()> {
+/// Refuses a volume that cannot grow, and an image that is of this volume. Returns whether an
+/// interrupted run has already prepared the image.
+fn vet(device: &Device, new: &Part) -> Result<bool> {
     let of_volume = |error: Error| error.of_image(&device.name);
     let Anchor { header, salvage, .. } = Anchor::load(&device.store).map_err(of_volume)?;
     header.check_supported(true).map_err(of_volume)?;
     if salvage {
         return Err(refusal(&device.name, "is damaged; run fsck-stratafs --repair first"));
     }
-    let name = &target.part.name;
-    if device.store.size(DISK)? + target.blocks() > MAX_VOLUME_BLOCKS {
-        return Err(refusal(name, "a volume has at most 2 PiB; give a smaller size"));
-    }
-    match span::identify(&target.part).filter(|(uuid, _)| *uuid == header.uuid) {
-        // An interrupted run left it so.
-        Some((_, Some(record))) if record.is_newcomer() && !record.era.settled => Ok(()),
+    match span::identify(new).filter(|(uuid, _)| *uuid == header.uuid) {
+        None => Ok(false),
+        Some((_, Some(record))) if record.is_newcomer() && !record.era.settled => Ok(true),
         // Not even with force, since it may be a live member under another name.
         Some(_) => {
-            Err(refusal(name, "already holds this volume or a part of it; name a new image"))
+            Err(refusal(&new.name, "already holds this volume or a part of it; name another"))
         }
-        None if force => Ok(()),
-        None => target.require_blank(),
     }
 }
 

@@ -25,14 +25,10 @@ use self::muster::Muster;
 pub(crate) use self::muster::{BadCopy, identify};
 pub(crate) use self::row::Part;
 use self::row::{Piece, Row};
-use crate::format::Addr;
-use crate::format::layout::both_copies;
+use crate::format::heartbeat::{CLAIM, DOOR};
 use crate::format::member::MAX_END;
 use crate::store::{Block, BlockStore, DISK, DeviceStats, Hint, Ino, Stats};
 use crate::{Error, Result};
-
-/// It is written before its writer knows that it is the only one, so that must touch no record.
-const HEARTBEAT: Addr = Addr(2);
 
 // What the next flush owes a member, in rising order.
 const NOTHING: u8 = 0;
@@ -113,7 +109,8 @@ impl Span {
 
     /// Makes a change to each piece of `run`, which the next flush covers even if it fails.
     fn change(&self, ino: Ino, run: Range<u64>, call: impl Fn(&Piece) -> Result<()>) -> Result<()> {
-        let is_heartbeat = both_copies(HEARTBEAT).iter().any(|at| run == (at.0..at.0 + 1));
+        // It is written before its writer knows that it is the only one, so it touches no record.
+        let is_heartbeat = [CLAIM, DOOR].iter().any(|at| run == (at.0..at.0 + 1));
         let debt = if is_heartbeat { FLUSH } else { COUNT_AND_FLUSH };
         self.row.pieces(ino, run)?.try_for_each(|piece| {
             if !is_heartbeat {

@@ -258,7 +258,7 @@ fn reading_and_a_heartbeat_leave_the_records_alone() {
     let before: Vec<_> = disks.iter().map(record).collect();
     let span = open(&disks);
     span.read(DISK, 0..SIZE).unwrap();
-    span.write(DISK, HEARTBEAT.0, &stamped(0..1, 1)).unwrap();
+    span.write(DISK, CLAIM.0, &stamped(0..1, 1)).unwrap();
     span.sync(DISK).unwrap();
     span.finishing();
     span.release().unwrap();

@@ -237,3 +237,23 @@ test_an_addition_that_is_killed_is_finished_by_another() {
     mv new b
     add_with_kills a b
 }
+
+test_exports_can_be_added_and_added_to() {
+    local name first='nbd+unix:///?socket=a.sock' second='nbd+unix:///?socket=b.sock'
+    mkfs-stratafs --size 16M a
+    truncate -s 16M b
+    for name in a b; do
+        nbdkit --foreground --pidfile "$name.pid" --unix "$name.sock" file "$name" &
+        eventually test -s "$name.pid"
+    done
+    refused 'holds only 16 MiB' stratafs add-member --size 17M "$first" "$second"
+    refused 'already holds this volume' stratafs add-member --force a "$first"
+    stratafs add-member "$first" "$second"
+    stratafs add-member "$first" "$second"
+    stratafs add-member --size 16M --member "$second" "$first" c
+    head -c 36M /dev/urandom >data
+    stratafs run c "$second" "$first" mnt -- cp data mnt/
+    refused 'given twice' stratafs info a b c "$second"
+    fsck-stratafs a b c
+    stratafs run a b c mnt -- cmp data mnt/data
+}
