@@ -7,6 +7,7 @@ use super::image::seal_record;
 use super::sample;
 use crate::format::bucket::{Bucket, END_POSITION, Entry};
 use crate::format::header::{self, Header};
+use crate::format::heartbeat::Beat;
 use crate::format::inode::{FIRST_INO, Inode, Kind, ROOT, TableHead};
 use crate::format::log::{self, Record};
 use crate::format::pointer::{FileEntry, Pointer};
@@ -18,9 +19,9 @@ use crate::fs::{Fs, XattrMode};
 use crate::stack;
 use crate::store::{BLOCK_SIZE, Block, Ino};
 
-const DECODERS: [fn(&[u8]); 12] = [
+const DECODERS: [fn(&[u8]); 13] = [
     header, root, pointer, file_entry, summary, inode, table_head, bucket, xattrs, acl, record,
-    snapshot,
+    snapshot, heartbeat,
 ];
 
 /// The first byte of `input` chooses a decoder, which gets the rest.
@@ -46,6 +47,11 @@ fn header(bytes: &[u8]) {
 fn root(bytes: &[u8]) {
     let Ok(root) = Root::decode(&sealed(b"STRAROOT", bytes)) else { return };
     assert_eq!(Root::decode(&root.encode()).unwrap(), root);
+}
+
+fn heartbeat(bytes: &[u8]) {
+    let Ok(beat) = Beat::decode(&sealed(b"STRABEAT", bytes)) else { return };
+    assert_eq!(Beat::decode(&beat.encode()).unwrap(), beat);
 }
 
 fn pointer(bytes: &[u8]) {

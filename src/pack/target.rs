@@ -13,11 +13,11 @@ use rustix::fs::{CWD, RenameFlags, renameat_with};
 use rustix::io::Errno;
 
 use super::source::{Identity, identity};
-use crate::device::Images;
+use crate::device::{Images, Member};
 use crate::format::layout::MIN_VOLUME_BLOCKS;
 use crate::make::{MakeOptions, blank, make_reproducible, sync_parent};
 use crate::nbd::is_uri;
-use crate::passthrough::{Access, Passthrough};
+use crate::passthrough::Access;
 use crate::store::BLOCK_SIZE;
 use crate::text::escape_path;
 use crate::{Error, Result};
@@ -46,7 +46,7 @@ struct Staged {
 
 /// A file that is to be replaced.
 struct Old {
-    _lock: Passthrough,
+    _lock: Member,
     metadata: Metadata,
     is_blank: bool,
 }
@@ -134,7 +134,7 @@ impl Old {
     fn lock(path: &Path, force: bool) -> Result<Old> {
         let name = escape_path(path);
         let failed = |cause| Error::io(&name, cause);
-        let lock = Passthrough::open(path, Access::Write)?;
+        let lock = Member::open(path, &Images::default(), Access::Write)?.guarded()?;
         let file = File::open(path).map_err(failed)?;
         let metadata = file.metadata().map_err(failed)?;
         match blank::contents(&file, metadata.len()).map_err(failed)? {

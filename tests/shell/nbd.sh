@@ -245,6 +245,7 @@ test_a_second_writer_is_refused_with_the_first_ones_host() {
     checks+=($!)
     refused "$pattern" fsck-stratafs "$URI"
     for check in "${checks[@]}"; do wait "$check"; done
+    refused "$pattern" mkfs-stratafs --force --from second img
     echo hello >mnt/file
     stratafs unmount mnt
     cmp -n 4096 -i 8192:0 img /dev/zero
@@ -264,6 +265,33 @@ test_a_stalled_writer_loses_its_claim_and_writes_nothing_more() {
     refused 'taken the volume over' stratafs unmount mnt
     cmp img before
     fsck-stratafs img
+}
+
+test_the_commands_that_need_no_mount_take_an_export() {
+    mkdir source
+    seq 100000 >source/file
+    truncate -s 32M img local
+    start_nbdkit
+    mkfs-stratafs --from source "$URI" local
+    stratafs cat --member local "$URI" file | cmp - source/file
+    mkfs-stratafs --force --from source "$URI"
+    stratafs snapshot create "$URI" name
+    stratafs snapshot rollback "$URI" name
+    equal "$(stratafs ls "$URI")" file
+    stratafs extract "$URI" copy
+    same_tree source copy
+    fsck-stratafs --repair "$URI"
+}
+
+test_an_export_joins_a_local_volume_and_takes_a_member_itself() {
+    mkfs-stratafs --size 16M local
+    truncate -s 16M img
+    start_nbdkit
+    stratafs add-member local "$URI"
+    fsck-stratafs local "$URI"
+    mkfs-stratafs --force "$URI"
+    stratafs add-member --size 16M "$URI" more
+    fsck-stratafs more "$URI"
 }
 
 test_a_volume_grows_with_its_export() {
