@@ -9,11 +9,12 @@ use crate::format::Addr;
 use crate::format::inode::ATTRIBUTES;
 use crate::format::layout::FIXED_BLOCKS;
 use crate::format::pointer::Stored;
-use crate::fs::Fs;
-use crate::fs::tests::model::noise;
+use crate::fs::tests::model::{self, Model, Step, noise};
 use crate::fs::tests::{assert_clean, contents, formatted, new_file, open, quiet, resolve};
+use crate::fs::{Fs, ROOT};
 use crate::stack;
 use crate::store::{BLOCK_SIZE, Ino};
+use crate::testing::{rng, rounds};
 use crate::tree::disk::Disk;
 use crate::tree::walk;
 
@@ -169,4 +170,44 @@ fn damage_that_many_snapshots_share_is_repaired_on_a_full_volume_and_stays_share
     repaired(&image.0);
     assert!(image.root().commit.0 > before.commit.0 + 1, "the reserve was enough for one commit");
     assert_eq!((image.snapshots().len(), image.root().space.used), (150, before.space.used));
+}
+
+#[test]
+fn scattered_damage_in_a_random_history_is_repaired_and_spares_the_snapshots_that_it_missed() {
+    let mut rng = rng();
+    let listing =
+        |fs: &Fs, name: &str| model::listing(fs, resolve(fs, &format!(".snapshots/{name}"))?);
+    for _ in 0..rounds(10, 1000) {
+        let (image, mut model) = (Image(formatted(32)), Model::default());
+        let fs = open(image.0.clone());
+        for number in 0..6 {
+            fs.create_snapshot(&[b'a' + number]).unwrap();
+            for _ in 0..rng.usize(..25) {
+                let step = Step::random(&mut rng, &model, 50_000);
+                assert_eq!(model.apply(&step).is_ok(), step.run(&fs, ROOT).is_ok(), "{step:?}");
+            }
+        }
+        fs.close().unwrap();
+        let root = image.root();
+        let written =
+            (root.log.end..root.blocks).map(Addr).filter(|&at| !image.read(at).is_zeros());
+        let written: Vec<Addr> = written.collect();
+        (0..rng.usize(1..20)).for_each(|_| image.flip(*rng.choice(&written).unwrap()));
+        let before = stack::open(image.copy().0, &quiet());
+        let outcome = repaired(&image.0);
+        let fs = open(image.0.clone());
+        for (before, name) in
+            before.iter().flat_map(|fs| names(fs).into_iter().map(move |it| (fs, it)))
+        {
+            if let Ok(whole) = listing(before, &name) {
+                assert!(listing(&fs, &name).unwrap() == whole, "{name}: {outcome}");
+            }
+        }
+        let mut left = names(&fs);
+        rng.shuffle(&mut left);
+        for name in left {
+            fs.delete_snapshot(name.as_bytes()).unwrap();
+            assert_clean(image.copy().0);
+        }
+    }
 }
