@@ -12,7 +12,8 @@ use rangemap::RangeSet;
 
 use super::bitmap::{Bitmap, NodeId};
 use super::disk::Disk;
-use crate::format::layout::{FIXED_BLOCKS, GROUP_BLOCKS, capacity};
+use crate::format::Addr;
+use crate::format::layout::{FIXED_BLOCKS, GROUP_BLOCKS, capacity, is_allocatable};
 use crate::format::root::Root;
 use crate::store::{DISK, Hint};
 use crate::{Error, Result};
@@ -26,6 +27,8 @@ const COPY_DISTANCE: u64 = 8192;
 const REWIND: Range<u64> = 1..256;
 /// A shorter discard costs the host more than it returns.
 const MIN_DISCARD: u64 = 4;
+/// How far a discard reaches into the free blocks on each side, which an earlier mount may have left.
+const DISCARD_REACH: u64 = 16;
 /// The most runs that are remembered for discarding.
 const MAX_UNDISCARDED: usize = 1 << 17;
 
@@ -211,12 +214,25 @@ impl Space {
         self.undiscarded.len() > MAX_UNDISCARDED
     }
 
+    /// A free run, with those of its neighbours that could be allocated now.
+    fn widen(&mut self, disk: &Disk, run: Range<u64>) -> Range<u64> {
+        let mut is_free = |&addr: &u64| {
+            is_allocatable(Addr(addr), disk.blocks())
+                && self.find(disk, addr..addr + 1, 1..1).is_ok_and(|found| found.is_some())
+        };
+        let before = (run.start.saturating_sub(DISCARD_REACH)..run.start).rev();
+        let start = before.take_while(&mut is_free).last().unwrap_or(run.start);
+        let after = (run.end..run.end + DISCARD_REACH).take_while(is_free).count();
+        start..run.end + after as u64
+    }
+
     /// Gives free runs back to the host, until about `most` blocks are done. Returns whether none
-    /// is left. Short runs wait for their neighbours to be freed.
+    /// is left. Short runs wait for their neighbours to be freed, or until all is asked for.
     pub fn discard(&mut self, disk: &Disk, most: u64) -> bool {
         let mut total = 0;
-        let long = self.undiscarded.iter().filter(|run| run.end - run.start >= MIN_DISCARD);
-        let batch: Vec<Range<u64>> = long
+        let is_long = |run: &Range<u64>| run.end - run.start >= MIN_DISCARD;
+        let due = self.undiscarded.iter().filter(|run| is_long(run) || most == u64::MAX);
+        let batch: Vec<Range<u64>> = due
             .cloned()
             .take_while(|run| {
                 let room = total < most;
@@ -224,7 +240,9 @@ impl Space {
                 room
             })
             .collect();
-        for run in batch {
+        let mut wide = RangeSet::new();
+        batch.into_iter().for_each(|run| wide.insert(self.widen(disk, run)));
+        for run in wide.into_iter().filter(is_long) {
             if let Err(error) = disk.below.discard(DISK, run.clone()) {
                 log::warn!("{error}; the host keeps the space of these free blocks");
             }

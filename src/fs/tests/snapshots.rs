@@ -5,6 +5,7 @@ use super::space::fill;
 use super::*;
 use crate::check::tests::image::{Image, stored};
 use crate::check::tests::snapshots::{FILE, history};
+use crate::format::Addr;
 use crate::format::inode::ATTRIBUTES;
 use crate::format::snapshot::MAX_ID;
 use crate::fs::{Allocate, Rename, SNAPSHOTS, SetAttr};
@@ -281,4 +282,21 @@ fn a_read_in_flight_keeps_the_blocks_of_a_deleted_snapshot() {
         disk.resume();
         assert!(reader.join().unwrap() == noise(1 << 16, 0));
     });
+}
+
+#[test]
+fn space_that_was_freed_in_slivers_over_several_mounts_goes_back_to_the_host() {
+    let image = Image(formatted(16));
+    let fs = open(image.0.clone());
+    let ino = new_file(&fs, "a", &noise(4 << 20, 0));
+    fs.create_snapshot(b"s").unwrap();
+    (0..512).for_each(|pair| fs.fallocate(ino, pair << 13, 4096, Allocate::PunchHole).unwrap());
+    fs.delete_snapshot(b"s").unwrap();
+    fs.close().unwrap();
+    let fs = open(image.0.clone());
+    fs.unlink(ROOT, b"a").unwrap();
+    fs.close().unwrap();
+    let kept = (0..4096).filter(|&addr| !image.read(Addr(addr)).is_zeros()).count();
+    assert!(kept < 64, "the host still has {kept} blocks");
+    assert_clean(image.0);
 }
