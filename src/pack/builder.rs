@@ -17,6 +17,7 @@ use crate::{Error, Result};
 const MAX_LINKS: u32 = 40;
 
 /// What the image says of a file regardless of the source.
+#[derive(Clone, Copy)]
 pub(super) struct Stamp {
     /// Every inode's time of birth and of change.
     pub now: Time,
@@ -269,16 +270,16 @@ impl<'a> Builder<'a> {
 
     /// Removes `old`, which is called `name` in `dir`, and all that lies under it.
     fn remove(&self, dir: Ino, name: &[u8], old: &Attr) -> Result<()> {
-        if old.kind == Kind::Directory && self.first_entry(old.ino)?.is_some() {
+        if old.kind == Kind::Directory && self.next_entry(old.ino, &mut 0)?.is_some() {
             self.progress.warn(&self.path, "replaces an earlier directory and its files");
         }
-        let mut doomed = vec![(dir, name.to_vec())];
-        while let Some((dir, name)) = doomed.last() {
+        let mut doomed = vec![(dir, name.to_vec(), 0)];
+        while let Some((dir, name, offset)) = doomed.last_mut() {
             match self.room.fit(|| self.fs.import_removal(*dir, name, self.stamp.now)) {
-                Err(Error::Refused(libc::ENOTEMPTY)) => {
+                Err(full @ Error::Refused(libc::ENOTEMPTY)) => {
                     let inner = self.occupant(*dir, name)?.ino;
-                    let first = self.first_entry(inner)?.ok_or(Error::Refused(libc::ENOTEMPTY))?;
-                    doomed.push((inner, first));
+                    let next = self.next_entry(inner, offset)?.ok_or(full)?;
+                    doomed.push((inner, next, 0));
                 }
                 removed => removed.map(|()| drop(doomed.pop()))?,
             }
@@ -286,12 +287,14 @@ impl<'a> Builder<'a> {
         Ok(())
     }
 
-    fn first_entry(&self, dir: Ino) -> Result<Option<Vec<u8>>> {
-        let mut first = None;
-        self.fs.readdir(dir, 0, |entry| {
-            first = (!matches!(entry.name, b"." | b"..")).then(|| entry.name.to_vec());
-            first.is_none()
+    /// The first name in `dir` from `offset` on, which moves past it.
+    fn next_entry(&self, dir: Ino, offset: &mut u64) -> Result<Option<Vec<u8>>> {
+        let mut name = None;
+        self.fs.readdir(dir, *offset, |entry| {
+            *offset = entry.next;
+            name = (!matches!(entry.name, b"." | b"..")).then(|| entry.name.to_vec());
+            name.is_none()
         })?;
-        Ok(first)
+        Ok(name)
     }
 }

@@ -31,8 +31,9 @@ impl Draft {
     pub fn finish(&self, allow: impl FnOnce() -> Result<()>) -> Result<()> {
         self.below.sync(DISK)?;
         allow()?;
-        self.put_header(&self.header)?;
-        self.below.release()
+        let finished = self.put_header(&self.header).and_then(|()| self.below.release());
+        // What is reported as a failure must not look like a success later.
+        finished.inspect_err(|_| drop(self.hide()))
     }
 
     fn put_header(&self, header: &[Block]) -> Result<()> {

@@ -112,7 +112,8 @@ impl Feed {
 /// The number of a device as an inode holds it.
 pub(super) fn device_number(major: u64, minor: u64) -> io::Result<u32> {
     if major >= 1 << 12 || minor >= 1 << 20 {
-        let problem = format!("the device number {major}:{minor} is above Linux's 4095:1048575");
+        let problem =
+            format!("the device number {major}:{minor} is above 4095:1048575; leave it out");
         return Err(io::Error::new(io::ErrorKind::Unsupported, problem));
     }
     Ok((minor & 0xff | major << 8 | (minor & !0xff) << 12) as u32)

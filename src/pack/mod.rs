@@ -13,6 +13,8 @@ mod room;
 mod source;
 mod tar;
 mod target;
+#[cfg(test)]
+mod tests;
 mod walk;
 
 use std::path::PathBuf;
@@ -22,16 +24,17 @@ use std::time::{Duration, SystemTime};
 
 use self::builder::{Builder, Stamp};
 use self::draft::Draft;
-use self::feed::Message;
+use self::feed::{Batch, Message};
 use self::progress::Progress;
 use self::room::Room;
-use self::source::Source;
+use self::source::{Identity, Source};
 use self::target::Target;
 use crate::cache::WriteMode;
 use crate::device::{Device, Images};
 use crate::fs::Atime;
 use crate::make::{MakeOptions, make};
 use crate::passthrough::Access;
+use crate::store::Store;
 use crate::{Error, Result, stack};
 
 const CACHE_SIZE: u64 = 48 << 20;
@@ -55,56 +58,97 @@ pub(crate) struct PackOptions {
 pub(crate) fn pack(images: &Images, options: &PackOptions, stop: Stop<'_>) -> Result<()> {
     let source = Source::open(&options.from)?;
     let target = Target::prepare(images, &options.make)?;
-    let progress = Progress::new();
-    let filled = fill(source, &target, &options.make, &progress, stop);
-    progress.finish();
-    filled.map_err(|error| target.by_final_names(error))?;
+    let job = Job::start(source, &target.name, target.identities.clone(), &options.make, stop)?;
+    // A source that is no archive at all is refused before a device loses what it held.
+    let built = job.receive().and_then(|first| {
+        make(&target.images, &job.making)?;
+        let device = Device::open(&target.images, Access::Write)?;
+        job.build(device.store.clone(), target.can_grow && options.make.size.is_none(), first)
+    });
+    job.progress.finish();
+    built.map_err(|error| target.by_final_names(error))?;
     target.publish()
 }
 
-fn fill(
-    source: Source,
-    target: &Target,
-    asked: &MakeOptions,
-    progress: &Progress,
-    stop: Stop<'_>,
-) -> Result<()> {
-    let now = asked.created.unwrap_or_else(SystemTime::now);
-    // Who runs the program must not show in an image that is meant to be reproducible.
-    let neutral = (asked.created.is_some() && asked.uuid.is_some()).then_some((0, 0));
-    let making =
-        MakeOptions { created: Some(now), owner: asked.owner.or(neutral), ..asked.clone() };
-    let root = making.volume();
-    let stamp = Stamp {
-        now: now.into(),
-        clamp: asked.created.is_some(),
-        owner: asked.owner,
-        unlisted_owner: (root.uid, root.gid),
-    };
+/// A source that is being read.
+struct Job<'a> {
+    /// This and `image` are for messages.
+    source: String,
+    image: &'a str,
+    feed: Receiver<Message>,
+    /// How to make the empty filesystem.
+    making: MakeOptions,
+    stamp: Stamp,
+    progress: Progress,
+    stop: Stop<'a>,
+}
 
-    let source_name = source.name.clone();
-    let feed = source.start(target.identities.clone(), progress)?;
-    // A source that is no archive at all is refused before a device loses what it held.
-    let mut batch = receive(&feed, target, stop)?;
-    make(&target.images, &making)?;
-    let device = Device::open(&target.images, Access::Write)?;
-    let draft = Arc::new(Draft::begin(device.store.clone())?);
-    let fs = stack::open(draft.clone(), &stack_options());
-    let fs = fs.map_err(|error| error.of_image(&device.name))?;
-    draft.hide()?;
-
-    let room = Room::new(&fs, &device.name, asked.size.is_none() && target.can_grow);
-    let mut builder = Builder::new(&fs, &room, stamp, &source_name, progress);
-    while let Some(next) = batch {
-        room.keep_headroom()?;
-        builder.add(next)?;
-        batch = receive(&feed, target, stop)?;
+impl<'a> Job<'a> {
+    fn start(
+        source: Source,
+        image: &'a str,
+        image_files: Vec<Identity>,
+        asked: &MakeOptions,
+        stop: Stop<'a>,
+    ) -> Result<Job<'a>> {
+        let now = asked.created.unwrap_or_else(SystemTime::now);
+        // Who runs the program must not show in an image that is meant to be reproducible.
+        let neutral = (asked.created.is_some() && asked.uuid.is_some()).then_some((0, 0));
+        let making =
+            MakeOptions { created: Some(now), owner: asked.owner.or(neutral), ..asked.clone() };
+        let root = making.volume();
+        let stamp = Stamp {
+            now: now.into(),
+            clamp: asked.created.is_some(),
+            owner: asked.owner,
+            unlisted_owner: (root.uid, root.gid),
+        };
+        let (name, progress) = (source.name.clone(), Progress::new());
+        let feed = source.start(image_files, &progress)?;
+        Ok(Job { source: name, image, feed, making, stamp, progress, stop })
     }
-    fs.commit()?;
-    room.keep_headroom()?;
-    device.finishing();
-    fs.close()?;
-    draft.finish(|| check(target, stop))
+
+    /// Fills the empty filesystem on `disk` with `batch` and all that follow it.
+    fn build(&self, disk: Store, can_grow: bool, mut batch: Option<Batch>) -> Result<()> {
+        let draft = Arc::new(Draft::begin(disk)?);
+        let fs = stack::open(draft.clone(), &stack_options());
+        let fs = fs.map_err(|error| error.of_image(self.image))?;
+        draft.hide()?;
+
+        let room = Room::new(&fs, self.image, can_grow);
+        let mut builder = Builder::new(&fs, &room, self.stamp, &self.source, &self.progress);
+        while let Some(next) = batch {
+            room.keep_headroom()?;
+            builder.add(next)?;
+            batch = self.receive()?;
+        }
+        // Only a commit tells how much space the last changes take.
+        fs.commit()?;
+        room.keep_headroom()?;
+        fs.close()?;
+        draft.finish(|| self.go_on())
+    }
+
+    fn receive(&self) -> Message {
+        loop {
+            let received = self.feed.recv_timeout(PATIENCE);
+            self.go_on()?;
+            match received {
+                Ok(message) => return message,
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => {
+                    return Err(Error::Bug("reading the source panicked".into()));
+                }
+            }
+        }
+    }
+
+    fn go_on(&self) -> Result<()> {
+        if (self.stop)() {
+            return Err(Error::Unusable(format!("{}: interrupted; no image was made", self.image)));
+        }
+        Ok(())
+    }
 }
 
 /// No random value in a root, and no thread of the stack's own: even one that only writes early
@@ -120,25 +164,4 @@ fn stack_options() -> stack::Options {
         logging: false,
         ..stack::Options::default()
     }
-}
-
-fn receive(feed: &Receiver<Message>, target: &Target, stop: Stop<'_>) -> Message {
-    loop {
-        let received = feed.recv_timeout(PATIENCE);
-        check(target, stop)?;
-        match received {
-            Ok(message) => return message,
-            Err(RecvTimeoutError::Timeout) => {}
-            Err(RecvTimeoutError::Disconnected) => {
-                return Err(Error::Bug("reading the source panicked".into()));
-            }
-        }
-    }
-}
-
-fn check(target: &Target, stop: Stop<'_>) -> Result<()> {
-    if stop() {
-        return Err(Error::Unusable(format!("{}: interrupted; no image was made", target.name)));
-    }
-    Ok(())
 }

@@ -45,6 +45,9 @@ impl Source {
             return Err(refuse("is a terminal; pipe a tar archive in, or name one"));
         }
         let metadata = file.metadata().map_err(|cause| Error::io(&name, cause))?;
+        if metadata.is_dir() && path.as_os_str() == "-" {
+            return Err(refuse("is a directory; give --from its name"));
+        }
         Ok(Source { name, path: path.to_owned(), file, metadata })
     }
 

@@ -34,7 +34,7 @@ pub(super) fn acquire(file: &File, path: &Path, access: Access) -> Result<()> {
             Access::Write => file.try_lock(),
         };
         match attempt {
-            Ok(()) => return Ok(()),
+            Ok(()) => return require_same(file, path),
             Err(TryLockError::WouldBlock) => {}
             Err(TryLockError::Error(cause)) => {
                 let way_out = "move it to a filesystem that supports flock";
@@ -50,6 +50,15 @@ pub(super) fn acquire(file: &File, path: &Path, access: Access) -> Result<()> {
         }
         sleep(POLL);
     }
+}
+
+/// The last holder may have renamed a new image over this one, whose changes nobody would see.
+fn require_same(file: &File, path: &Path) -> Result<()> {
+    let identity = |found: fs::Metadata| (found.dev(), found.ino());
+    if file.metadata().map(identity).ok() == path.metadata().map(identity).ok() {
+        return Ok(());
+    }
+    Err(refusal(path, "was replaced or removed while it was being opened; try again"))
 }
 
 /// For a writer of a block device, a handle that keeps the kernel from mounting it.

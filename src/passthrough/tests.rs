@@ -149,3 +149,11 @@ fn the_mount_point_of_an_image_is_found_in_the_mount_table() {
     assert_eq!(lock::mount_point(table, Path::new("/a b.img")).unwrap(), Path::new("/my mount"));
     assert_eq!(lock::mount_point(table, Path::new("/a")), None);
 }
+
+#[test]
+fn an_image_that_is_replaced_before_its_lock_comes_is_refused() {
+    let (old, new) = (image(1), image(1));
+    new.persist(old.path()).unwrap();
+    let error = lock::acquire(old.as_file(), old.path(), Access::Write).unwrap_err();
+    assert!(error.to_string().contains("was replaced"), "{error}");
+}
