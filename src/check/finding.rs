@@ -110,6 +110,8 @@ pub(crate) enum Field {
 pub(crate) enum Problem {
     #[error("a root record is destroyed, so commit {commit} may not be the last")]
     Salvaged { commit: u64 },
+    #[error("the last repair did not finish")]
+    HalfRepaired,
     #[error("the intent log cannot be replayed whole: {cause}")]
     BadLog { cause: String },
     #[error("the copy in block {block} is bad: {cause}")]

@@ -116,6 +116,9 @@ fn check_commit(
     if salvage {
         scan.findings.add(Subject::Volume, Problem::Salvaged { commit: root.commit.0 });
     }
+    if root.half_repaired {
+        scan.findings.add(Subject::Volume, Problem::HalfRepaired);
+    }
 
     let logged = intent::read(&disk, &root);
     if let Some(error) = &logged.damage {

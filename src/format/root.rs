@@ -35,6 +35,8 @@ pub(crate) struct Root {
     pub table: FileEntry,
     /// The file that lists the snapshots.
     pub snapshots: FileEntry,
+    /// A repair has stopped between two file tables, so births do not tell what they share.
+    pub half_repaired: bool,
 }
 
 impl Root {
@@ -56,6 +58,7 @@ impl Root {
         self.table.encode(&mut tail[SUMMARY_SIZE..]);
         self.snapshots.encode(&mut tail[SUMMARY_SIZE + ENTRY_SIZE..]);
         body.put_slice(&tail);
+        body.put_u8(self.half_repaired.into());
         seal(MAGIC, &body)
     }
 
@@ -72,6 +75,7 @@ impl Root {
             space: Summary::decode(body)?,
             table: FileEntry::decode(&body[SUMMARY_SIZE..])?,
             snapshots: FileEntry::decode(&body[SUMMARY_SIZE + ENTRY_SIZE..])?,
+            half_repaired: body[SUMMARY_SIZE + 2 * ENTRY_SIZE] != 0,
         };
         root.validate().map(|()| root)
     }

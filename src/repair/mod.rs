@@ -89,7 +89,9 @@ pub fn repair(
 fn round(device: Store, journal: &mut Journal, progress: &mut dyn FnMut(Progress)) -> Result<bool> {
     let cache = Cache::new(device, CACHE_BLOCKS, Policy::Clock, WriteMode::Through);
     let mut volume = Overhaul::begin(Arc::new(cache))?;
-    let result = snapshots::mend(&mut volume, journal, progress).and_then(|lost_entries| {
+    let mended = snapshots::mend(&mut volume, journal, progress);
+    volume.root.half_repaired = mended.is_err() && volume.root.snapshots.length > 0;
+    let result = mended.and_then(|lost_entries| {
         let mut files = Files::new(&mut volume, journal);
         replay(&mut files)?;
         let key = records::mend(&mut files)?;

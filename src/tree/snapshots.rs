@@ -211,6 +211,7 @@ impl Writer<'_> {
     pub fn delete_snapshot(&mut self, name: &[u8]) -> Result<()> {
         let (old, disk) = (self.tree.snapshots(), &self.tree.disk);
         let position = old.position(name)?;
+        self.check_sharing_known()?;
         let mut all = old.to_vec();
         let Snapshot { slot, id, .. } = all.remove(position);
         self.draft.retired_ids.insert(id..id + 1);
@@ -223,6 +224,7 @@ impl Writer<'_> {
     pub fn roll_back(&mut self, name: &[u8], delete_later: bool) -> Result<()> {
         let (old, disk) = (self.tree.snapshots(), &self.tree.disk);
         let (kept, later) = old.split_at(old.position(name)? + 1);
+        self.check_sharing_known()?;
         let target = &kept[kept.len() - 1];
         if let (Some(next), false) = (later.first(), delete_later) {
             return Err(Error::Unusable(format!(
@@ -250,6 +252,14 @@ impl Writer<'_> {
                 Ok(())
             },
         )
+    }
+
+    fn check_sharing_known(&self) -> Result<()> {
+        if self.draft.root.half_repaired {
+            let why = "the last repair did not finish; run fsck-stratafs --repair again first";
+            return Err(Error::Unusable(why.into()));
+        }
+        Ok(())
     }
 
     /// Replaces the list, in which `slots` have changed, in one step with `work`.

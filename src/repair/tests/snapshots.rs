@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::repaired;
+use crate::check::CheckOptions;
 use crate::check::tests::image::{Image, stored};
 use crate::check::tests::snapshots::{FILE, GONE, NAMES, history};
 use crate::format::Addr;
@@ -12,6 +13,8 @@ use crate::format::pointer::Stored;
 use crate::fs::tests::model::{self, Model, Step, noise};
 use crate::fs::tests::{assert_clean, contents, formatted, new_file, open, quiet, resolve};
 use crate::fs::{Fs, ROOT};
+use crate::instruments::{Call, Faults, When};
+use crate::repair::repair;
 use crate::stack;
 use crate::store::{BLOCK_SIZE, Ino};
 use crate::testing::{rng, rounds};
@@ -153,8 +156,8 @@ fn a_snapshot_is_dropped_if_there_is_no_room_to_copy_what_its_neighbours_shared(
     }
 }
 
-#[test]
-fn damage_that_many_snapshots_share_is_repaired_on_a_full_volume_and_stays_shared() {
+/// A full volume with a damaged block that 150 snapshots share. Its repair takes several commits.
+fn full_of_shared_damage() -> Image {
     let image = Image(formatted(16));
     let fs = open(image.0.clone());
     let ino = new_file(&fs, "a", &noise(1 << 20, 0));
@@ -165,8 +168,39 @@ fn damage_that_many_snapshots_share_is_repaired_on_a_full_volume_and_stays_share
     let filler = new_file(&fs, "filler", b"");
     while fs.write(filler, fs.getattr(filler).unwrap().size, &[1; 1 << 16]).is_ok() {}
     fs.close().unwrap();
-    let before = image.root();
     image.flip(image.place_of(ino, 200).addr);
+    image
+}
+
+#[test]
+fn snapshots_cannot_be_deleted_or_rolled_back_to_until_a_stopped_repair_has_finished() {
+    let image = full_of_shared_damage();
+    let (disk, before) = (Faults::new(image.0.clone()), image.root().commit);
+    let stop_after_one_commit = |_| {
+        if image.root().commit > before {
+            disk.fail(Call::Write, When::Always, libc::EIO);
+        }
+    };
+    repair(disk.clone(), &CheckOptions::default(), stop_after_one_commit).unwrap_err();
+    assert_eq!(image.root().commit, before.next());
+    // The second refusal also shows that the commits of a mount keep the mark.
+    let fs = open(image.0.clone());
+    let deleted = fs.delete_snapshot(b"0");
+    fs.close().unwrap();
+    for refused in [deleted, open(image.0.clone()).roll_back(b"149", false)] {
+        assert!(refused.unwrap_err().to_string().contains("run fsck-stratafs --repair again"));
+    }
+    assert!(repaired(&image.0).to_string().contains("the last repair did not finish"));
+    let fs = open(image.0.clone());
+    fs.delete_snapshot(b"0").unwrap();
+    fs.close().unwrap();
+    assert_clean(image.0);
+}
+
+#[test]
+fn damage_that_many_snapshots_share_is_repaired_on_a_full_volume_and_stays_shared() {
+    let image = full_of_shared_damage();
+    let before = image.root();
     repaired(&image.0);
     assert!(image.root().commit.0 > before.commit.0 + 1, "the reserve was enough for one commit");
     assert_eq!((image.snapshots().len(), image.root().space.used), (150, before.space.used));
