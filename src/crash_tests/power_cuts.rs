@@ -170,7 +170,7 @@ fn a_log_that_fills_and_starts_again_survives() {
     let mut judge = Judge::new(rounds(4, 40));
     let (disks, model) = small_tree();
     let mut run = Run::start(&disks, &model);
-    for _ in 0..120 {
+    for _ in 0..150 {
         let path = judge.rng.choice(["a", "d/c"]).unwrap();
         run.step(&write(path, judge.rng.u64(..30_000), judge.rng.usize(1..9000))).unwrap();
         run.fsync(path, judge.rng.bool()).unwrap();

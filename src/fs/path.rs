@@ -1,48 +1,37 @@
-//! Names a damaged file in the log.
+//! Finds what a path stands for. Symbolic links never lead out of the image.
 
-use std::sync::atomic::Ordering::Relaxed;
+use crate::Result;
+use crate::error::refuse_if;
+use crate::fs::{Attr, Fs, Kind, ROOT};
 
-use super::{Atime, Fs, ROOT};
-use crate::Error;
-use crate::pages::Need;
-use crate::store::Ino;
-use crate::text::escape;
+/// As many as Linux follows.
+const MAX_LINKS: u32 = 40;
 
-/// A deeper path is shown from this far up.
-const MAX_DEPTH: usize = 64;
-
-impl Fs {
-    /// Logs an error of the device or the image. A run of them in one file is logged once.
-    pub(super) fn report(&self, ino: Ino, error: &Error) {
-        if matches!(error, Error::Damaged(_) | Error::Io { .. })
-            && error.errno() == libc::EIO
-            && self.last_reported.swap(ino.0, Relaxed) != ino.0
-        {
-            log::error!("{}: {error}", self.describe(ino));
+/// Looks `path` up from the root. A link at its end is followed only if `follow` is set.
+pub(super) fn resolve(fs: &Fs, path: &[u8], follow: bool) -> Result<Attr> {
+    let (mut here, mut links) = (fs.getattr(ROOT)?, 0);
+    let mut pending: Vec<_> = names_backwards(path).collect();
+    while let Some(name) = pending.pop() {
+        refuse_if(here.kind != Kind::Directory, libc::ENOTDIR)?;
+        if name.is_empty() {
+            continue;
         }
-    }
-
-    /// An inode's path, as far up as it can be found. This searches whole directories.
-    fn describe(&self, mut ino: Ino) -> String {
-        let mut path = String::new();
-        for _ in 0..MAX_DEPTH {
-            if ino == ROOT {
-                return if path.is_empty() { "/".into() } else { path };
-            }
-            let Some((parent, name)) = self.name_of(ino) else { break };
-            (ino, path) = (parent, format!("/{name}{path}"));
+        let found = fs.lookup(here.ino, &name)?;
+        if found.kind != Kind::Symlink || (pending.is_empty() && !follow) {
+            here = found;
+            continue;
         }
-        format!("(inode {ino}){path}")
+        links += 1;
+        refuse_if(links > MAX_LINKS, libc::ELOOP)?;
+        let target = fs.readlink(found.ino)?;
+        if target.starts_with(b"/") {
+            here = fs.getattr(ROOT.beside(here.ino))?;
+        }
+        pending.extend(names_backwards(&target));
     }
+    Ok(here)
+}
 
-    fn name_of(&self, ino: Ino) -> Option<(Ino, String)> {
-        let parent = self.run_quietly(Need::Optional, |op| Ok(op.load(ino)?.parent)).ok()?;
-        let mut name = None;
-        self.list(parent, 0, Atime::Never, |entry| {
-            name = (entry.ino == ino).then(|| escape(entry.name));
-            name.is_none()
-        })
-        .ok()?;
-        Some((parent, name?))
-    }
+fn names_backwards(path: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    path.rsplit(|&byte| byte == b'/').map(<[u8]>::to_vec)
 }

@@ -98,21 +98,22 @@ test_dirty_ratio_says_when_write_back_starts() {
 }
 
 test_write_through_keeps_nothing_back_from_the_device() {
-    local option name commits
+    local option name commits before
     for option in --cache=clock --write-through -owrite_through; do
         rm -f img stop
-        new_mount --commit 1000 --dirty-ratio 1 "$option"
+        new_mount --commit 1000 --dirty-ratio 0 "$option"
         commits=$(counter tree.commits)
-        keep_creating &
-        for name in {1..200}; do
+        before=$(counter device.bytes_written)
+        until [[ -e stop ]]; do touch mnt/never-idle && sleep 0.01; done &
+        # Only 30 pages, because a long run passes through in either mode.
+        for name in {1..3}; do
             printf '%40960s' "$name" >"mnt/$name"
         done
-        # Of these 2000 pages, the flusher leaves at most 1% of 256 MiB.
-        eventually counter_is pages.dirty '<= 655'
+        eventually counter_is pages.dirty '<= 5'
         if [[ $option == *through ]]; then
-            holds "$(counter device.bytes_written) >= (2000 - 655) * 4096"
+            holds "$(counter device.bytes_written) - $before >= 25 * 4096"
         else
-            holds "$(counter device.bytes_written) < (2000 - 655) * 4096"
+            holds "$(counter device.bytes_written) - $before < 25 * 4096"
         fi
         equal "$(counter tree.commits)" "$commits"
         touch stop
