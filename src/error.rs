@@ -79,6 +79,16 @@ impl Error {
     }
 }
 
+impl From<Error> for io::Error {
+    fn from(error: Error) -> io::Error {
+        let plain = io::Error::from_raw_os_error(error.errno());
+        match error {
+            Error::Refused(_) => plain,
+            _ => io::Error::new(plain.kind(), error),
+        }
+    }
+}
+
 /// Refuses an operation with `errno` if `condition` holds.
 pub(crate) fn refuse_if(condition: bool, errno: i32) -> Result<()> {
     if condition { Err(Error::Refused(errno)) } else { Ok(()) }

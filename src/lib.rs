@@ -1,7 +1,18 @@
 //! A whole filesystem in one image file.
 //!
-//! The modules are the layers, and each calls only the one below it: `fuse`, `fs`, `pages`, and
-//! then the block stores `tree`, `cache`, `queue` and `passthrough`. `docs/design.md` explains them.
+//! | To | Use |
+//! | --- | --- |
+//! | make a volume | [`make()`], or [`stack::format`] on any disk |
+//! | read and write files with no mount | [`Volume`] |
+//! | mount | [`fuse::Mount`] |
+//! | check and repair | [`check::check`] and [`repair::repair`], on the store of a [`Device`] |
+//! | add a layer | [`store::BlockStore`], with [`Volume::on`] or [`fuse::Mount::with_layer`] |
+//!
+//! Each layer calls only the one below it: `fuse`, `fs`, `pages`, and then the block stores `tree`,
+//! [`cache`], [`queue`], `span` and [`passthrough`] or `nbd`. `docs/design.md` explains them.
+
+#![warn(missing_docs, unnameable_types)]
+#![deny(unsafe_code)]
 
 pub mod cache;
 pub mod check;
@@ -13,7 +24,7 @@ mod device;
 mod disktest;
 mod error;
 mod format;
-pub mod fs;
+mod fs;
 pub mod fuse;
 #[cfg(any(test, feature = "fuzz"))]
 #[doc(hidden)]
@@ -34,12 +45,17 @@ mod slow;
 mod span;
 pub mod stack;
 pub mod store;
+#[allow(unsafe_code)]
 mod sys;
 #[cfg(test)]
 mod testing;
 mod text;
 mod tree;
 mod unpack;
+mod volume;
 
-pub use device::Images;
+pub use device::{Device, Images};
 pub use error::{Error, Result};
+pub use fs::{Atime, Attr, Kind};
+pub use make::{MakeOptions, make};
+pub use volume::{Entry, File, Volume};

@@ -1,4 +1,4 @@
-//! Puts the layers together.
+//! Puts the layers together. [`Volume::on`](crate::Volume::on) does so on any disk.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -10,6 +10,7 @@ use crate::format::header::Header;
 use crate::format::inode::{Inode, Kind, ROOT, Time};
 use crate::fs::{Atime, Fs};
 use crate::pages::{Limits, Pages};
+use crate::passthrough::Access;
 use crate::queue::{self, Order, Queue};
 use crate::store::{BLOCK_SIZE, Store, checksum};
 use crate::tree::Tree;
@@ -72,6 +73,11 @@ impl Default for Options {
 }
 
 impl Options {
+    /// What the images must be opened for.
+    pub(crate) fn access(&self) -> Access {
+        if self.read_only || self.snapshot.is_some() { Access::Read } else { Access::Write }
+    }
+
     fn cache_blocks(&self) -> u64 {
         self.cache_size / BLOCK_SIZE as u64
     }
@@ -99,12 +105,12 @@ pub(crate) fn block_layers(device: Store, options: &Options, slots: u64) -> Stor
 }
 
 /// Opens the filesystem on `device`.
-pub fn open(device: Store, options: &Options) -> Result<Fs> {
+pub(crate) fn open(device: Store, options: &Options) -> Result<Fs> {
     if options.cache_size < MIN_CACHE_SIZE {
         return Err(Error::Unusable("the cache is too small; give it at least 2 MiB".into()));
     }
     let disk = block_layers(device, options, options.cache_slots());
-    let mut tree = Tree::open(disk, !options.read_only && options.snapshot.is_none())?;
+    let mut tree = Tree::open(disk, options.access() == Access::Write)?;
     if let Some(name) = &options.snapshot {
         tree.show_snapshot(name)?;
     }

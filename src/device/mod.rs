@@ -5,6 +5,7 @@ mod member;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 pub(crate) use member::Member;
 
@@ -30,6 +31,12 @@ impl Images {
     /// The volume on these images, reached with the default options.
     pub fn new(paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Images {
         Images { paths: paths.into_iter().map(Into::into).collect(), ..Images::default() }
+    }
+
+    /// Sets how long a lost connection to an NBD server is tried again: a minute by default.
+    pub fn nbd_timeout(mut self, timeout: Duration) -> Images {
+        self.nbd.timeout = timeout;
+        self
     }
 
     /// Refuses too few or too many, and one image under two names, whose lock we would wait for.
@@ -76,12 +83,16 @@ impl From<&Member> for Part {
     }
 }
 
-/// An open, locked disk. The lock lasts until this and every clone of `store` are dropped.
+/// The bottom of the stack: a volume's images, locked and joined into one disk.
+///
+/// Each image is a [`Passthrough`](crate::passthrough::Passthrough) or an NBD client. A span joins
+/// several, and a heartbeat guards remote ones. The locks last until this and every clone of its
+/// store are dropped.
 #[derive(Clone)]
-pub(crate) struct Device {
-    pub store: Store,
+pub struct Device {
+    pub(crate) store: Store,
     /// That of the first image given, for messages, with control characters escaped.
-    pub name: String,
+    pub(crate) name: String,
     members: Vec<Member>,
     span: Option<Arc<Span>>,
     heartbeat: Option<Arc<Heartbeat>>,
@@ -89,6 +100,7 @@ pub(crate) struct Device {
 }
 
 impl Device {
+    /// Opens the images. A set that is not one whole volume is refused by name.
     pub fn open(images: &Images, access: Access) -> Result<Device> {
         let members = images.open_each(access)?;
         let span = Span::open(&members.iter().map(Part::from).collect::<Vec<_>>())?.map(Arc::new);
@@ -105,28 +117,33 @@ impl Device {
         Ok(Device { store, name, members, span, heartbeat, access })
     }
 
+    /// The disk, to be checked, or to have layers put on it.
+    pub fn store(&self) -> Store {
+        self.store.clone()
+    }
+
     /// The images, in the order in which they were given.
-    pub fn parts(&self) -> Vec<Part> {
+    pub(crate) fn parts(&self) -> Vec<Part> {
         self.members.iter().map(Part::from).collect()
     }
 
     /// The copies of a span's records that were unusable when it was opened.
-    pub fn bad_records(&self) -> &[BadCopy] {
+    pub(crate) fn bad_records(&self) -> &[BadCopy] {
         self.span.as_ref().map_or(&[], |span| span.bad_copies())
     }
 
     /// Writes those copies anew.
-    pub fn mend_records(&self) -> Result<()> {
+    pub(crate) fn mend_records(&self) -> Result<()> {
         self.span.iter().filter(|span| !span.bad_copies().is_empty()).try_for_each(|s| s.mend())
     }
 
     /// As [`Span::adopt_volume`], if this is a span.
-    pub fn adopt_volume(&self) -> Result<()> {
+    pub(crate) fn adopt_volume(&self) -> Result<()> {
         self.span.iter().try_for_each(|span| span.adopt_volume())
     }
 
     /// Opens the filesystem on this disk. An error names the disk.
-    pub fn open_fs(&self, options: &stack::Options) -> Result<Fs> {
+    pub(crate) fn open_fs(&self, options: &stack::Options) -> Result<Fs> {
         for BadCopy { member, block, error } in self.bad_records() {
             log::warn!("{member}: block {block}: {error}; the next write to the volume mends this");
         }
@@ -136,7 +153,7 @@ impl Device {
     }
 
     /// From now on, a program that wants the disk waits for it instead of being refused.
-    pub fn finishing(&self) {
+    pub(crate) fn finishing(&self) {
         self.members.iter().for_each(Member::finishing);
         self.span.iter().for_each(|span| span.finishing());
         self.heartbeat.iter().for_each(|layer| layer.finishing());

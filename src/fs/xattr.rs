@@ -124,6 +124,7 @@ impl Fs {
     }
 
     /// Sets an extended attribute, as root would. An access ACL sets the mode too.
+    #[cfg(any(test, feature = "fuzz"))]
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], mode: XattrMode) -> Result<()> {
         self.set_xattr_as(Caller::Privileged, ino, name, value, mode)
     }

@@ -22,7 +22,7 @@ mod tests;
 mod turns;
 
 pub(crate) use mount::is_mount_point;
-pub use mount::{Mount, unmount};
+pub use mount::{Mount, Unmounter, unmount};
 
 use crate::stack;
 

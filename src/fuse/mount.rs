@@ -21,7 +21,7 @@ use super::serving::{Requests, Served};
 use super::table::Entry;
 use super::turns::Turns;
 use crate::device::{Device, Images};
-use crate::passthrough::Access;
+use crate::store::Store;
 use crate::text::escape_path;
 use crate::{Error, Result};
 
@@ -61,10 +61,20 @@ impl Unmounter {
 impl Mount {
     /// Mounts the volume in `images` at the directory `point`, and returns once it is usable.
     pub fn new(images: &Images, point: &Path, options: &Options) -> Result<Mount> {
+        Mount::with_layer(images, point, options, |disk| disk)
+    }
+
+    /// As [`Mount::new`], with one more layer. `layer` is given the disk that the images make, and
+    /// returns the one that the queue is to use.
+    pub fn with_layer(
+        images: &Images,
+        point: &Path,
+        options: &Options,
+        layer: impl FnOnce(Store) -> Store,
+    ) -> Result<Mount> {
         let point = vacate(point)?;
-        let read_only = options.stack.read_only || options.stack.snapshot.is_some();
-        let access = if read_only { Access::Read } else { Access::Write };
-        let device = Device::open(images, access)?;
+        let mut device = Device::open(images, options.stack.access())?;
+        device.store = layer(device.store);
         let fuse = kernel::open_device()?;
         let fs = device.open_fs(&options.stack)?;
         let mut options = options.clone();

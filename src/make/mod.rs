@@ -37,9 +37,11 @@ const MIN_MEMBER_BLOCKS: u64 = 256;
 
 /// How to make a filesystem.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct MakeOptions {
+#[non_exhaustive]
+pub struct MakeOptions {
     /// Of each image, in bytes. Without it, each must exist and keeps its size.
     pub size: Option<u64>,
+    /// Any bytes, up to 255.
     pub label: Vec<u8>,
     /// Overwrite an image that holds data.
     pub force: bool,
@@ -53,7 +55,7 @@ pub(crate) struct MakeOptions {
 
 impl MakeOptions {
     /// What the new volume starts with.
-    pub fn volume(&self) -> FormatOptions {
+    pub(crate) fn volume(&self) -> FormatOptions {
         let MakeOptions { uuid, created, owner, .. } = *self;
         let caller = FormatOptions::default();
         let (uid, gid) = owner.unwrap_or((caller.uid, caller.gid));
@@ -62,7 +64,7 @@ impl MakeOptions {
 }
 
 /// Makes an empty, durable filesystem on the images, end to end in the order given.
-pub(crate) fn make(images: &Images, options: &MakeOptions) -> Result<()> {
+pub fn make(images: &Images, options: &MakeOptions) -> Result<()> {
     images.check_distinct()?;
     let name = escape_path(&images.paths[0]);
     let count = images.paths.len();

@@ -3,7 +3,6 @@
 use std::io::Write;
 use std::ops::Range;
 
-use super::path::resolve;
 use super::{about, output_error};
 use crate::error::{ensure, refuse_if};
 use crate::fs::{Attr, Fs, Kind, Seek};
@@ -53,7 +52,7 @@ pub(super) fn read_run(
 /// Writes the file at `path` to `out`. It stops before any damage.
 pub(crate) fn cat(fs: &Fs, path: &[u8], out: &mut dyn Write) -> Result<()> {
     let mut written = Ok(());
-    let read = resolve(fs, path, true).and_then(|attr| {
+    let read = fs.resolve(path, true).and_then(|attr| {
         refuse_if(attr.kind == Kind::Directory, libc::EISDIR)?;
         if attr.kind != Kind::File {
             return Err(Error::Unusable("is not a regular file, so it has no contents".into()));

@@ -2,7 +2,6 @@
 
 use std::io::Write;
 
-use super::path::resolve;
 use super::walk::{Step, Walk};
 use super::{Observer, about, device_numbers, link_target, output_error};
 use crate::Result;
@@ -25,7 +24,7 @@ pub(crate) fn list(
     out: &mut dyn Write,
     observer: &dyn Observer,
 ) -> Result<()> {
-    let top = resolve(fs, path, false).map_err(|error| about(path, &error))?;
+    let top = fs.resolve(path, false).map_err(|error| about(path, &error))?;
     let line = |attr: &Attr, name: &[u8]| {
         if options.long { long_line(fs, attr, name) } else { Ok(escape(name)) }
     };

@@ -11,7 +11,7 @@ mod links;
 mod list;
 mod listing;
 mod metadata;
-mod path;
+
 mod pax;
 #[cfg(test)]
 mod tests;
