@@ -16,7 +16,7 @@ test_custom_layer_sees_the_writes_of_a_real_mount() {
     head -c 4M /dev/urandom | tee file >mnt/file
     stratafs unmount mnt
     wait $!
-    holds "$(cut -d' ' -f1 counted) >= 1024"
+    between 1024 "$(cut -d" " -f1 counted)" 2048
     stratafs cat img file | cmp - file
     fsck-stratafs img
 }
