@@ -95,8 +95,10 @@ impl Connection {
     /// Does jobs that share no block, all at once. Returns when none of their requests is in flight.
     pub fn run(&self, jobs: &[Job<'_>]) -> Outcome {
         match self.run_with(jobs, MAX_TRIM) {
-            // Older versions of the protocol let a server hold a trim to the size of a transfer.
-            Err(Failure::Server(Errno::EINVAL)) if matches!(jobs, [Job::Trim(_), ..]) => {
+            // The protocol lets a server refuse, in either way, a trim longer than a transfer.
+            Err(Failure::Server(Errno::EOVERFLOW | Errno::EINVAL))
+                if matches!(jobs, [Job::Trim(_), ..]) =>
+            {
                 self.run_with(jobs, self.export.largest)
             }
             outcome => outcome,

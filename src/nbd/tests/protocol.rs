@@ -65,11 +65,13 @@ fn a_discard_is_a_trim_where_the_server_offers_that() {
     assert_eq!(server.seen(CMD_TRIM), [1 << 18, 1 << 18, 75_712]);
 
     server.script().log.clear();
-    server.trick(CMD_TRIM, Trick::Fail(22));
-    open(&server).discard(DISK, 0..300).unwrap();
+    for too_long in [22, 75] {
+        server.trick(CMD_TRIM, Trick::Fail(too_long));
+        open(&server).discard(DISK, 0..300).unwrap();
+    }
     server.script().flags &= !handshake::FLAG_SEND_TRIM;
     open(&server).discard(DISK, 0..7).unwrap();
-    assert_eq!(server.seen(CMD_TRIM), [300, 256, 44]);
+    assert_eq!(server.seen(CMD_TRIM), [300, 256, 44].repeat(2));
 }
 
 #[test]
