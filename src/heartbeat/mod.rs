@@ -90,8 +90,8 @@ struct Shared {
 
 #[derive(Clone)]
 enum Standing {
-    /// With the disk's header block, on which the decision to write it will rest.
-    Unclaimed(Block),
+    /// With the disk's first blocks, on which the decision to write it will rest.
+    Unclaimed(Vec<Block>),
     Held(Lease),
     /// Lost or freed, and why.
     Over(Arc<str>),
@@ -105,7 +105,7 @@ impl Heartbeat {
         let mut claimant = Claimant::new(below.clone(), name, beat);
         let standing = match is_volume {
             true => Standing::Held(claimant.acquire()?),
-            false => Standing::Unclaimed(head[0].clone()),
+            false => Standing::Unclaimed(head),
         };
         let displaced = found.map(|block| if Beat::is_in(&block) { Block::zeros() } else { block });
         let shared = Arc::new(Shared {
@@ -190,9 +190,12 @@ impl Shared {
             match self.standing() {
                 Standing::Held(lease) if lease.runs() => return Ok(()),
                 Standing::Held(_) => self.renew(claimant)?,
-                Standing::Unclaimed(header) => {
+                Standing::Unclaimed(head) => {
                     let lease = claimant.acquire()?;
-                    let standing = if self.below.read(DISK, 0..1)? == [header] {
+                    // The roots count too: a volume whose first header is destroyed can be mounted.
+                    let now = self.below.read(DISK, 0..FIXED_BLOCKS)?;
+                    let mut pairs = (0..).zip(head.iter().zip(&now));
+                    let standing = if pairs.all(|(at, (a, b))| a == b || OWN_BLOCKS.contains(&at)) {
                         Standing::Held(lease)
                     } else {
                         claimant.free([Block::zeros(), Block::zeros()])?;

@@ -1,6 +1,7 @@
 use std::sync::Barrier;
 
 use super::*;
+use crate::format::layout::ROOTS;
 use crate::instruments::{Call, Faults, When};
 use crate::ram::Ram;
 use crate::store::conformance::{self, Subject, stamped};
@@ -78,6 +79,16 @@ fn a_volume_that_appeared_after_the_opening_is_not_overwritten() {
     claim(&disk, NEVER).unwrap().write(DISK, 0, &[Block::padded(header::MAGIC)]).unwrap();
     assert!(late.write(DISK, 0, &stamped(0..1, 1)).is_err());
     assert_eq!(contents(&disk), contents(&volume()));
+}
+
+#[test]
+fn a_commit_after_the_opening_is_not_overwritten_though_the_first_header_is_destroyed() {
+    let (disk, root): (Store, _) = (Arc::new(Ram::new(64)), ROOTS[0].0);
+    let late = claim(&disk, NEVER).unwrap();
+    claim(&disk, NEVER).unwrap().write(DISK, root, &stamped(root..root + 1, 1)).unwrap();
+    let committed = contents(&disk);
+    assert!(late.write(DISK, root, &stamped(root..root + 1, 2)).is_err());
+    assert_eq!(contents(&disk), committed);
 }
 
 #[test]
