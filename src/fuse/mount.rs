@@ -154,12 +154,13 @@ impl Mount {
         if !is_ours || !kernel::is_connected(&self.connection) {
             return Ok(());
         }
-        kernel::detach(point, IfBusy::Fail).or_else(|_| {
+        let detach = |if_busy| kernel::as_outsider(|| kernel::detach(point, if_busy));
+        detach(IfBusy::Fail).or_else(|_| {
             log::warn!("{}: still in use; unmounting all the same", escape_path(point));
             // What was written through a mapping may still be with the kernel.
-            let _ = File::open(point).map(nix::unistd::syncfs);
+            let _ = kernel::as_outsider(|| File::open(point).map(nix::unistd::syncfs));
             let collected = self.cache.collect_writes();
-            kernel::detach(point, IfBusy::Detach).and(collected)
+            detach(IfBusy::Detach).and(collected)
         })
     }
 }

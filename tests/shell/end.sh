@@ -105,6 +105,25 @@ test_signal_ends_a_busy_mount_and_keeps_all_data() {
     equal "$(stratafs run img mnt -- cat mnt/file)" kept
 }
 
+test_daemon_that_is_killed_while_it_waits_for_its_own_mount_dies() {
+    start_daemon
+    echo >mnt/file
+    exec 7<mnt/file
+    # This makes the kernel ask for the root's attributes when the daemon opens it.
+    touch mnt/other
+    strace -f -p "$DAEMON" -o replies -e trace=writev -e inject=writev:delay_enter=600s 2>said &
+    local tracer=$!
+    eventually grep -q attached said
+    kill -TERM "$DAEMON"
+    eventually grep -q writev replies
+    # Forcing frees a daemon that is stuck, which would otherwise outlive the test.
+    trap 'umount --force --no-canonicalize "$PWD/mnt" || true' EXIT
+    kill -KILL "$DAEMON"
+    kill -KILL "$tracer"
+    eventually test ! -e "/proc/$DAEMON"
+    fsck-stratafs img
+}
+
 test_signal_keeps_the_writes_that_the_kernel_has_gathered() {
     head -c 30M /dev/urandom >data
     start_daemon -o writeback_cache
