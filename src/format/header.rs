@@ -74,6 +74,13 @@ impl Header {
         Ok(Header { version, features, uuid, created, label: body[..length].to_vec() })
     }
 
+    /// Takes in the version and features of the other copy, since a write to this one may be lost.
+    pub fn add_demands_of(&mut self, copy: &Header) {
+        self.version = self.version.max(copy.version);
+        self.features.safe_to_read |= copy.features.safe_to_read;
+        self.features.required |= copy.features.required;
+    }
+
     /// Refuses a volume that this build would misread, or harm by writing.
     pub fn check_supported(&self, writing: bool) -> Result<()> {
         let Features { safe_to_read, required, .. } = self.features;

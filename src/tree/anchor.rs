@@ -77,10 +77,10 @@ fn load_header(store: &Store, device_blocks: u64, bad: &mut Vec<(Addr, Error)>) 
     if !is_ours && let Some(name) = first.as_ref().ok().and_then(foreign_format) {
         return Err(not_ours(&format!("it holds {name}")));
     }
-    let mut header = None;
+    let mut header: Option<Header> = None;
     for addr in both_copies(HEADER).into_iter().filter(|addr| addr.0 < device_blocks) {
         match read_one(store, addr).and_then(|block| Header::decode(&block)) {
-            Ok(copy) => header = header.or(Some(copy)),
+            Ok(copy) => header.get_or_insert_with(|| copy.clone()).add_demands_of(&copy),
             Err(error) => bad.push((addr, error)),
         }
     }
