@@ -73,8 +73,9 @@ fn run(arguments: &Arguments) -> Result<u8> {
     let Device { store, name, .. } = &device;
     let options = CheckOptions { quick: arguments.quick };
     let (printed, status) = if arguments.repair {
-        device.mend_records()?;
         let mut outcome = with_bar(name, |progress| repair(store.clone(), &options, progress))?;
+        // Only now is it known that this program may write the volume.
+        device.mend_records()?;
         device.bad_records().iter().for_each(|copy| outcome.add_mended(copy.into()));
         let if_clean = if outcome.was_clean() { CLEAN } else { REPAIRED };
         (
