@@ -26,8 +26,8 @@ contents() {
     printf '%0153d' 2 >shortest-stored
     echo zeros follow >inline-then-zeros
     truncate -s 100000 inline-then-zeros
-    blocks one-block 1 >one-block
-    blocks long 130 >long
+    blocks one-block 1 | put one-block 0
+    blocks long 130 | put long 0
     echo and a tail >>long
     truncate -s 1M all-hole
     blocks sparse 2 | put sparse 10000

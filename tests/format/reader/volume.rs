@@ -26,6 +26,7 @@ pub fn read(images: &[PathBuf]) -> Volume {
     let root = root(&disk, &uuid);
     let (commit, blocks) = (int(&root, 32, 8), int(&root, 40, 8));
     assert!((1 << 12..=disk.blocks()).contains(&blocks));
+    assert_eq!(root[232], 0, "a repair is half done");
     heartbeat(&disk);
 
     let mut walker = Walker::new(&disk, blocks);
@@ -53,7 +54,7 @@ fn header(disk: &Disk) -> Vec<u8> {
 fn root(disk: &Disk, uuid: &[u8]) -> Vec<u8> {
     let copies = [3, 19, 4, 20].map(|address| disk.block(address));
     for copy in &copies {
-        assert!(is_sealed(copy, b"STRAROOT") && copy[16..32] == *uuid && is_zero(&copy[232..]));
+        assert!(is_sealed(copy, b"STRAROOT") && copy[16..32] == *uuid && is_zero(&copy[233..]));
     }
     copies.into_iter().max_by_key(|copy| int(copy, 32, 8)).unwrap()
 }
