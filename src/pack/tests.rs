@@ -127,6 +127,18 @@ fn no_failed_write_or_flush_goes_unreported() {
 }
 
 #[test]
+fn a_long_ustar_path_is_kept_whatever_the_version_field_says() {
+    let (path, disk) = (format!("{}/{}", "d".repeat(90), "f".repeat(50)), empty_volume());
+    let mut archive = Archive::default();
+    archive.add(b'0', &path, "", b"");
+    let mut header = Header::from_byte_slice(&archive.bytes).clone();
+    header.as_ustar_mut().unwrap().version = [0; 2];
+    header.set_cksum();
+    pack_onto(disk.clone(), &[&header.as_bytes()[..], &[0; 2 * RECORD]].concat()).unwrap();
+    stack::open(disk, &stack_options()).unwrap().resolve(path.as_bytes(), false).unwrap();
+}
+
+#[test]
 fn a_mangled_archive_gives_a_sound_image_or_one_line_of_error() {
     let (mut rng, sample) = (rng(), Archive::sample(10));
     let (mut packed, mut refused) = (0, 0);

@@ -103,6 +103,15 @@ fn until_zero(bytes: &[u8]) -> &[u8] {
     bytes.split(|&byte| byte == 0).next().unwrap_or_default()
 }
 
+/// As in GNU tar and bsdtar, the magic alone says that there is a prefix, whatever the version.
+fn path_in(header: &Header) -> Vec<u8> {
+    let (bytes, name) = (header.as_bytes(), until_zero(&header.as_old().name));
+    match (&bytes[257..263], until_zero(&bytes[345..500])) {
+        (b"ustar\0", prefix @ [_, ..]) => [prefix, b"/", name].concat(),
+        _ => name.to_vec(),
+    }
+}
+
 impl Reader<'_> {
     fn read_all(&mut self) -> io::Result<()> {
         let mut zero_records = 0u64;
@@ -179,7 +188,7 @@ impl Reader<'_> {
 
     fn read_entry(&mut self, header: &Header, mut extended: Extended) -> io::Result<()> {
         let path = extended.sparse.path.take().or(extended.path.take());
-        let path = path.unwrap_or_else(|| header.path_bytes().into_owned());
+        let path = path.unwrap_or_else(|| path_in(header));
         if path.len() as u64 > MAX_PATH {
             return Err(over_limit("a path", MAX_PATH));
         }
