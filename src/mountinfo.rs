@@ -44,8 +44,8 @@ impl Row<'_> {
     }
 }
 
-/// Undoes the kernel's escapes, which are a backslash and three octal digits.
-fn unescape(mut field: &[u8]) -> PathBuf {
+/// Undoes the escapes of the kernel and of fstab, which are a backslash and three octal digits.
+pub(crate) fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     loop {
         let (byte, rest) = match field {

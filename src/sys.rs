@@ -59,6 +59,14 @@ pub(crate) fn receive_fd(socket: &UnixStream) -> io::Result<OwnedFd> {
     }
 }
 
+/// A copy of a descriptor that is known only by its number.
+pub(crate) fn duplicate(fd: RawFd) -> io::Result<OwnedFd> {
+    // SAFETY: the call takes no memory, and refuses a number that is not open.
+    let copy = nix::errno::Errno::result(unsafe { libc::fcntl(fd, libc::F_DUPFD_CLOEXEC, 3) })?;
+    // SAFETY: the kernel has just made this descriptor, and nothing else knows of it.
+    Ok(unsafe { OwnedFd::from_raw_fd(copy) })
+}
+
 /// Asks for huge pages behind page-aligned memory. A kernel without them uses small ones.
 pub(crate) fn prefer_huge_pages(memory: &mut [u8]) {
     // SAFETY: the range is ours, and this advice does not change its contents.

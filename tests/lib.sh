@@ -144,6 +144,18 @@ let_nobody_mount() {
     own_fuse_device "${1:-666}"
 }
 
+# scratch_copy DIRECTORY...: from now on, changes to these are seen by this test only.
+scratch_copy() {
+    local directory layer
+    for directory; do
+        layer=$(mktemp -d "$PWD/layer.XXXXXX")
+        # An overlay cannot keep its changes on every kind of filesystem.
+        mount -t tmpfs layer "$layer"
+        mkdir "$layer"/{upper,work}
+        mount -t overlay -o "lowerdir=$directory,upperdir=$layer/upper,workdir=$layer/work" overlay "$directory"
+    done
+}
+
 # write_and_hold DATA FILE [PREFIX...]: writes FILE from a process that keeps it open to the end of
 # the test. With writeback_cache, any `close` would send the data to the daemon.
 write_and_hold() {

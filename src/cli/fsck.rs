@@ -31,16 +31,19 @@ const USAGE: i32 = 16;
 #[command(
     after_help = "Exit status: 0 clean, 1 repaired, 4 damage left, 8 could not check, 16 usage."
 )]
-struct Arguments {
+pub(super) struct Arguments {
     /// Change nothing (the default)
     #[arg(short = 'n', conflicts_with = "repair")]
     no_changes: bool,
     /// Repair what is damaged, without asking; unreadable data becomes holes
-    #[arg(short = 'y', long, visible_short_alias = 'p', overrides_with = "repair")]
+    #[arg(short = 'y', long, visible_short_aliases = ['p', 'a'], overrides_with = "repair")]
     repair: bool,
     /// Check the structure only, and leave the data of files unread
     #[arg(long)]
     quick: bool,
+    /// No effect, as an image is checked even if it seems clean
+    #[arg(short, overrides_with = "force")]
+    force: bool,
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
@@ -56,8 +59,14 @@ struct Arguments {
 
 /// Runs the program.
 pub fn main() -> ExitCode {
-    let arguments: Arguments = super::parse(PROGRAM, USAGE);
+    let mut arguments: Arguments = super::parse(PROGRAM, USAGE);
     super::init(arguments.verbose);
+    // fsck(8) passes on only the first field of a line in fstab.
+    if let [image] = &arguments.images[..]
+        && super::called_as().starts_with("fsck.")
+    {
+        arguments.images.extend(super::fstab::members_of(image));
+    }
     ExitCode::from(match run(&arguments) {
         Ok(status) => status,
         Err(error) => {

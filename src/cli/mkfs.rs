@@ -23,7 +23,7 @@ static STOPPED_BY: OnceLock<Signal> = OnceLock::new();
 /// Make a stratafs filesystem, empty or from a directory or a tar archive.
 #[derive(clap::Parser)]
 #[command(name = PROGRAM, version)]
-struct Arguments {
+pub(super) struct Arguments {
     /// Such as 512M, 4G or 1.5T, in powers of 1024; at least 16M [default: the image's size,
     /// or one that fits --from]
     #[arg(short, long, value_parser = parse_size)]

@@ -6,8 +6,11 @@ mod add_member;
 mod daemon;
 mod disktest;
 pub mod fsck;
+mod fstab;
+mod helpers;
 mod images;
 mod info;
+mod install;
 mod logger;
 pub mod mkfs;
 mod mount;
@@ -20,7 +23,9 @@ pub mod stratafs;
 mod unpack;
 mod volume;
 
+use std::ffi::OsString;
 use std::io::Write;
+use std::path::Path;
 
 use clap::error::ErrorKind;
 
@@ -32,6 +37,12 @@ pub fn init(verbosity: u8) {
     logger::install(verbosity);
 }
 
+/// The name by which this program was run, which may be that of a link.
+fn called_as() -> String {
+    let path = std::env::args_os().next().unwrap_or_default();
+    Path::new(&path).file_name().unwrap_or_default().to_string_lossy().into_owned()
+}
+
 /// Prints an error as one line on standard error.
 pub fn report(program: &str, error: &Error) {
     // There is nowhere to report a failure to report.
@@ -40,7 +51,15 @@ pub fn report(program: &str, error: &Error) {
 
 /// Parses the command line. A mistake in it is one line of error, and exits with `usage_status`.
 pub fn parse<Arguments: clap::Parser>(program: &str, usage_status: i32) -> Arguments {
-    Arguments::try_parse().unwrap_or_else(|error| {
+    parse_words(program, usage_status, std::env::args_os().collect())
+}
+
+fn parse_words<Arguments: clap::Parser>(
+    program: &str,
+    usage_status: i32,
+    words: Vec<OsString>,
+) -> Arguments {
+    Arguments::try_parse_from(words).unwrap_or_else(|error| {
         if !error.use_stderr() {
             error.exit();
         }

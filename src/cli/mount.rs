@@ -9,15 +9,19 @@ use crate::Result;
 use crate::fuse::Mount;
 
 pub(super) fn execute(arguments: Arguments) -> Result<ExitCode> {
-    let plan = arguments.into_plan()?;
+    carry_out(&arguments.into_plan()?)
+}
+
+/// Returns once the mount is usable and, in the process that serves it, once it has ended.
+pub(super) fn carry_out(plan: &Plan) -> Result<ExitCode> {
     if plan.foreground {
-        start(&plan)?.wait()?;
+        start(plan)?.wait()?;
         return Ok(ExitCode::SUCCESS);
     }
     match daemon::fork()? {
         Role::Caller(status) => Ok(status),
         Role::Daemon(caller) => {
-            let mount = start(&plan)?;
+            let mount = start(plan)?;
             caller.release();
             mount.wait().inspect_err(|error| log::error!("{error}"))?;
             Ok(ExitCode::SUCCESS)

@@ -8,6 +8,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use super::fstab::{self, MountOption};
 use super::images::{ReachArgs, parse_timeout};
 use crate::cache::{Policy, WriteMode};
 use crate::device::Images;
@@ -86,9 +87,10 @@ pub(super) struct Arguments {
     #[arg(long)]
     no_poll: bool,
     /// Any of the above, as in commit=1, and ro, rw, allow_other, [no]dev, [no]suid, [no]exec,
-    /// noatime, relatime, strictatime, sync, async, uid=N, gid=N, writeback_cache. The last word wins
-    #[arg(short = 'o', value_name = "OPTION,...", value_delimiter = ',')]
-    options: Vec<String>,
+    /// noatime, relatime, strictatime, sync, async, uid=N, gid=N, writeback_cache, member=IMAGE. The
+    /// last word wins. Those of fstab, such as nofail and x-*, have no effect
+    #[arg(short = 'o', value_name = "OPTION,...")]
+    options: Vec<OsString>,
     /// The image, and then the directory to mount it on
     #[arg(value_names = ["IMAGE", "MOUNTPOINT"], required = true, num_args = 2..)]
     paths: Vec<PathBuf>,
@@ -104,14 +106,20 @@ pub(super) struct Plan {
     point: PathBuf,
 }
 
+/// What to do about an option that means nothing to us.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum IfUnknown {
+    Refuse,
+    Skip,
+}
+
 impl Arguments {
     pub fn into_plan(self) -> Result<Plan> {
         let mut paths = self.paths;
         let point = paths.pop().unwrap_or_default();
         let images = self.reach.images(&paths);
         let Arguments { foreground, create, .. } = self;
-        let mut plan = Plan { foreground, create, images, point, ..Plan::default() };
-        plan.images.nbd.settle_for_reading = true;
+        let mut plan = Plan { foreground, create, ..Plan::new(images, point) };
         plan.options.no_poll = self.no_poll;
         let stack = &mut plan.options.stack;
         self.layers.apply(stack);
@@ -119,33 +127,58 @@ impl Arguments {
         stack.dirty_ratio = self.dirty_ratio.unwrap_or(stack.dirty_ratio);
         stack.read_ahead = self.read_ahead.unwrap_or(stack.read_ahead);
         stack.commit_interval = self.commit.unwrap_or(stack.commit_interval);
-        for option in &self.options {
-            let refuse = |why| Error::Unusable(format!("-o {}: {why}", escape(option.as_bytes())));
-            plan.apply(option).map_err(refuse)?;
-        }
+        plan.apply_all(&self.options, IfUnknown::Refuse)?;
         // A promise not to write outweighs an `rw` that a script adds by habit.
         plan.options.stack.read_only |= self.read_only;
-        if plan.create.is_some() && plan.options.stack.snapshot.is_some() {
-            return Err(Error::Unusable(
-                "a new image has no snapshots; give --create or --snapshot, not both".into(),
-            ));
-        }
         Ok(plan)
     }
 }
 
 impl Plan {
-    fn apply(&mut self, option: &str) -> Result<(), String> {
-        let (name, value) =
-            option.split_once('=').map_or((option, None), |(name, value)| (name, Some(value)));
-        let text = value.ok_or("needs a value after `=`");
+    fn new(mut images: Images, point: PathBuf) -> Plan {
+        images.nbd.settle_for_reading = true;
+        Plan { images, point, ..Plan::default() }
+    }
+
+    /// The mount that mount(8) describes.
+    pub fn from_options(
+        image: PathBuf,
+        point: PathBuf,
+        lists: &[OsString],
+        if_unknown: IfUnknown,
+    ) -> Result<Plan> {
+        let mut plan = Plan::new(Images::new([image]), point);
+        plan.apply_all(lists, if_unknown).map(|()| plan)
+    }
+
+    fn apply_all(&mut self, lists: &[OsString], if_unknown: IfUnknown) -> Result<()> {
+        for option in lists.iter().flat_map(|list| fstab::options(list)) {
+            let refuse = |why| Error::Unusable(format!("-o {}: {why}", escape(option.whole)));
+            self.apply(&option, if_unknown).map_err(refuse)?;
+        }
+        if self.create.is_some() && self.options.stack.snapshot.is_some() {
+            return Err(Error::Unusable(
+                "a new image has no snapshots; give --create or --snapshot, not both".into(),
+            ));
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self, option: &MountOption<'_>, if_unknown: IfUnknown) -> Result<(), String> {
+        const NEEDS_VALUE: &str = "needs a value after `=`";
+        if option.has_open_quote() {
+            return Err("a double quote is not closed".into());
+        }
+        let name = String::from_utf8_lossy(option.name);
+        let value = option.value.map(String::from_utf8_lossy);
+        let text = value.as_deref().ok_or(NEEDS_VALUE);
         let size = |text| parse_size(text).map_err(|error| error.to_string());
         let options = &mut self.options;
-        match (name.replace('-', "_").as_str(), value) {
-            ("" | "defaults" | "default_permissions", None) => {}
+        match (name.replace('-', "_").as_str(), option.value) {
+            ("member", _) => self.images.paths.push(option.member().ok_or(NEEDS_VALUE)?),
             ("foreground", None) => self.foreground = true,
             ("create", _) => self.create = Some(size(text?)?),
-            ("snapshot", _) => options.stack.snapshot = Some(text?.into()),
+            ("snapshot", name) => options.stack.snapshot = Some(name.ok_or(NEEDS_VALUE)?.into()),
             ("cache", _) => options.stack.cache = parse_cache(text?)?,
             ("cache_size", _) => options.stack.cache_size = parse_cache_size(text?)?,
             ("write_through", None) => options.stack.write_mode = WriteMode::Through,
@@ -168,6 +201,10 @@ impl Plan {
             ("uid", _) => options.uid = Some(parse_id(text?)?),
             ("gid", _) => options.gid = Some(parse_id(text?)?),
             ("writeback_cache", None) => options.writeback_cache = true,
+            ("remount", None) => {
+                return Err("a mount cannot be changed; unmount it, and mount it again".into());
+            }
+            _ if option.has_no_effect() || if_unknown == IfUnknown::Skip => {}
             _ => return Err("unknown option; `stratafs mount --help` lists them".into()),
         }
         Ok(())

@@ -1,11 +1,12 @@
 //! The `stratafs` program: its commands, and those that are one call.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{ArgAction, Parser, Subcommand};
 
-use super::{disktest, info, mount, resize, run, snapshot, stats, unpack};
+use super::{disktest, helpers, info, install, mount, resize, run, snapshot, stats, unpack};
 use crate::Result;
 use crate::fuse::{self, control::Client};
 
@@ -14,7 +15,7 @@ pub(super) const PROGRAM: &str = "stratafs";
 /// Mount and manage stratafs images
 #[derive(Parser)]
 #[command(name = PROGRAM, version)]
-struct Arguments {
+pub(super) struct Arguments {
     #[command(subcommand)]
     command: Command,
     /// Log more; repeat for more still. RUST_LOG sets levels too
@@ -58,16 +59,34 @@ enum Command {
     AddMember(super::add_member::Arguments),
     /// Exercise the block layers on a scratch image
     Disktest(disktest::Arguments),
+    /// Install the programs, manuals, completions, and helpers for mount, fsck and mkfs
+    Install(install::Arguments),
 }
 
 /// Runs the program. It exits with 1 on an error, and with 2 on a mistake in the command line.
 pub fn main() -> ExitCode {
-    let arguments: Arguments = super::parse(PROGRAM, 2);
+    if let Some(status) = helpers::run(&super::called_as()) {
+        return status;
+    }
+    let arguments: Arguments = super::parse_words(PROGRAM, 2, words());
     super::init(arguments.verbose);
     execute(arguments.command).unwrap_or_else(|error| {
         super::report(PROGRAM, &error);
         ExitCode::FAILURE
     })
+}
+
+/// The command line, with `mount` added to the `IMAGE MOUNTPOINT -o OPTIONS` of mount.fuse3(8).
+fn words() -> Vec<OsString> {
+    let mut words: Vec<OsString> = std::env::args_os().collect();
+    let is_ours = |word: &str| word.starts_with('-') || Command::has_subcommand(word);
+    if let [_, image, _, flag, ..] = &words[..]
+        && flag == "-o"
+        && !image.to_str().is_some_and(is_ours)
+    {
+        words.insert(1, "mount".into());
+    }
+    words
 }
 
 fn execute(command: Command) -> Result<ExitCode> {
@@ -84,6 +103,7 @@ fn execute(command: Command) -> Result<ExitCode> {
         Command::Resize(arguments) => resize::execute(&arguments)?,
         Command::AddMember(arguments) => super::add_member::execute(&arguments)?,
         Command::Disktest(arguments) => disktest::execute(&arguments)?,
+        Command::Install(arguments) => install::execute(&arguments)?,
         Command::Info(arguments) => info::execute(&arguments)?,
     }
     Ok(ExitCode::SUCCESS)

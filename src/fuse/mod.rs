@@ -4,11 +4,12 @@
 //! `requests` speaks FUSE, helped by `serving`, `arguments`, `caller`, `listing` and `replies`.
 //! `mount` is the life of one mount, from the open of its image to its last commit. `kernel`
 //! attaches and detaches it, `table` finds it again, and `control` lets other programs talk to it.
-//! `kernel_cache` tells the kernel what they change.
+//! `kernel_cache` tells the kernel what they change. `handed` takes a mount that another has made.
 
 mod arguments;
 mod caller;
 pub(crate) mod control;
+mod handed;
 mod kernel;
 mod kernel_cache;
 mod listing;
@@ -21,8 +22,8 @@ mod table;
 mod tests;
 mod turns;
 
-pub(crate) use mount::is_mount_point;
 pub use mount::{Mount, Unmounter, unmount};
+pub(crate) use mount::{is_mount_point, unmount_by};
 
 use crate::stack;
 

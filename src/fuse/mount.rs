@@ -13,13 +13,13 @@ use std::{io, thread};
 use fuser::{Config, Session, SessionACL};
 use parking_lot::RwLock;
 
-use super::Options;
 use super::control::{Client, Server};
 use super::kernel::{self, IfBusy};
 use super::kernel_cache::KernelCache;
 use super::serving::{Requests, Served};
 use super::table::Entry;
 use super::turns::Turns;
+use super::{Options, handed};
 use crate::device::{Device, Images};
 use crate::store::Store;
 use crate::text::escape_path;
@@ -32,11 +32,19 @@ const REQUEST_THREADS: usize = 8;
 pub struct Mount {
     device: Device,
     fs: Served,
-    entry: Entry,
+    place: Place,
     connection: Arc<OwnedFd>,
     cache: Arc<KernelCache>,
-    control: Server,
+    control: Option<Server>,
     ends: (Sender<End>, Receiver<End>),
+}
+
+/// Where a mount is.
+struct Place {
+    /// The mount point, or `/dev/fd/N`.
+    point: PathBuf,
+    /// Its line in our table, if we attached it. Otherwise it is not ours to detach.
+    entry: Option<Entry>,
 }
 
 /// Ends a [`Mount`] from another thread.
@@ -60,6 +68,8 @@ impl Unmounter {
 
 impl Mount {
     /// Mounts the volume in `images` at the directory `point`, and returns once it is usable.
+    ///
+    /// A `point` of the form `/dev/fd/N` names a descriptor of `/dev/fuse` that is mounted already.
     pub fn new(images: &Images, point: &Path, options: &Options) -> Result<Mount> {
         Mount::with_layer(images, point, options, |disk| disk)
     }
@@ -72,30 +82,37 @@ impl Mount {
         options: &Options,
         layer: impl FnOnce(Store) -> Store,
     ) -> Result<Mount> {
-        let point = vacate(point)?;
+        let handed = handed::connection(point)?;
+        let is_attached = handed.is_some();
+        let point = if is_attached { point.to_owned() } else { vacate(point)? };
         let mut device = Device::open(images, options.stack.access())?;
         device.store = layer(device.store);
-        let fuse = kernel::open_device()?;
+        let fuse = handed.map_or_else(kernel::open_device, Ok)?;
         let fs = device.open_fs(&options.stack)?;
         let mut options = options.clone();
         options.stack.read_only |= fs.is_read_only();
         let fs = Arc::new(RwLock::new(Some(fs)));
 
+        if is_attached {
+            return Mount::serve(device, fs, fuse, Place { point, entry: None }, &options);
+        }
         let first = images.paths.first().cloned().unwrap_or_default();
         let source = first.canonicalize().unwrap_or(first);
         let connection = kernel::attach(fuse, &source, &point, &options)?;
-        Mount::serve(device, fs, connection, &point, &options).inspect_err(|_| {
-            let _ = kernel::detach(&point, IfBusy::Detach);
-        })
+        find(&point)
+            .map(|entry| Place { point: point.clone(), entry: Some(entry) })
+            .and_then(|place| Mount::serve(device, fs, connection, place, &options))
+            .inspect_err(|_| drop(kernel::detach(&point, IfBusy::Detach)))
     }
 
     fn serve(
         device: Device,
         fs: Served,
         connection: OwnedFd,
-        point: &Path,
+        place: Place,
         options: &Options,
     ) -> Result<Mount> {
+        let point = &place.point;
         let failed = |cause| Error::io(format!("{}: cannot serve", escape_path(point)), cause);
         let mut config = Config::default();
         config.n_threads = Some(REQUEST_THREADS);
@@ -111,16 +128,18 @@ impl Mount {
         let session =
             Session::from_fd(requests, for_session, SessionACL::All, config).map_err(failed)?;
         cache.connect(session.notifier()).map_err(failed)?;
-        let entry = find(point)?;
-        kernel::widen_read_ahead(&entry.device);
-        let control =
-            Server::start(&entry, fs.clone(), cache.clone(), connection.clone()).map_err(failed)?;
+        let number = place.entry.as_ref().map(|entry| entry.device.clone());
+        let control = number.or_else(|| handed::device_number(&connection)).map(|number| {
+            kernel::widen_read_ahead(&number);
+            Server::start(&number, fs.clone(), cache.clone(), connection.clone())
+        });
+        let control = control.transpose().map_err(failed)?;
         let ends = channel();
         let over = ends.0.clone();
         let run = move || drop(over.send(End::SessionOver(session.run())));
         thread::Builder::new().name("session".into()).spawn(run).map_err(failed)?;
         log::info!("{} is mounted at {}", device.name, escape_path(point));
-        Ok(Mount { device, fs, entry, connection, cache, control, ends })
+        Ok(Mount { device, fs, place, connection, cache, control, ends })
     }
 
     /// A handle with which to end this mount.
@@ -132,7 +151,7 @@ impl Mount {
     pub fn wait(self) -> Result<()> {
         let ended = match self.ends.1.recv() {
             Ok(End::SessionOver(result)) => {
-                result.map_err(|cause| Error::io(escape_path(&self.entry.point), cause))
+                result.map_err(|cause| Error::io(escape_path(&self.place.point), cause))
             }
             Ok(End::Asked) | Err(_) => self.leave_the_tree(),
         };
@@ -143,14 +162,18 @@ impl Mount {
             Error::Unusable(format!("{}: the latest changes are not durable: {error}", device.name))
         });
         drop(device);
-        control.finish(&closed);
+        if let Some(control) = control {
+            control.finish(&closed);
+        }
         closed.and(ended)
     }
 
     fn leave_the_tree(&self) -> Result<()> {
-        let point = &self.entry.point;
+        let Place { point, entry: Some(entry) } = &self.place else {
+            return self.cache.collect_writes();
+        };
         // After a lazy unmount, the path may lead to somebody else's mount.
-        let is_ours = Entry::at(point).is_ok_and(|found| found.as_ref() == Some(&self.entry));
+        let is_ours = Entry::at(point).is_ok_and(|found| found.as_ref() == Some(entry));
         if !is_ours || !kernel::is_connected(&self.connection) {
             return Ok(());
         }
@@ -183,6 +206,22 @@ pub fn unmount(point: &Path) -> Result<()> {
     };
     kernel::detach(&entry.point, IfBusy::Fail)?;
     daemon.await_end()
+}
+
+/// Has `detach` unmount `point` and say whether it did, and then waits until everything is durable.
+pub(crate) fn unmount_by(point: &Path, detach: impl FnOnce() -> Result<bool>) -> Result<bool> {
+    let daemon = Client::connect(point);
+    if !detach()? {
+        return Ok(false);
+    }
+    match daemon {
+        Ok(mut daemon) => daemon.await_end()?,
+        Err(_) => log::warn!(
+            "{}: unmounted, but its daemon is dead or out of reach; only what was synced is sure to be durable",
+            escape_path(point)
+        ),
+    }
+    Ok(true)
 }
 
 /// Whether a stratafs filesystem, live or dead, is mounted at `path`.

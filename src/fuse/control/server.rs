@@ -22,7 +22,6 @@ use crate::fs::Fs;
 use crate::fuse::kernel::is_connected;
 use crate::fuse::kernel_cache::KernelCache;
 use crate::fuse::serving::Served;
-use crate::fuse::table::Entry;
 
 /// How long a daemon that has finished stays for clients that have yet to ask how it went.
 const LINGER: Duration = Duration::from_secs(10);
@@ -58,12 +57,12 @@ struct Visit(Arc<Shared>);
 
 impl Server {
     pub fn start(
-        mount: &Entry,
+        device: &str,
         fs: Served,
         cache: Arc<KernelCache>,
         connection: Arc<OwnedFd>,
     ) -> io::Result<Server> {
-        let name = format!("{}{}", name_prefix(&mount.device), Uuid::new_v4().simple());
+        let name = format!("{}{}", name_prefix(device), Uuid::new_v4().simple());
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
         let (state, changed) = Default::default();
         let shared = Arc::new(Shared { listener, fs, cache, connection, state, changed });

@@ -1,0 +1,72 @@
+//! The conventions of fstab(5): its lists of options, and its lines.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use crate::mountinfo::unescape;
+
+/// Words for mount(8) and systemd, and hints that a filesystem is free to pass over. One that
+/// promises something, such as `dirsync` or `nosymfollow`, must not be here.
+const WITHOUT_EFFECT: &str = "_netdev auto noauto nofail comment defaults default_permissions \
+    user nouser users nousers owner noowner group nogroup helper uhelper silent loud \
+    diratime nodiratime lazytime nolazytime norelatime nostrictatime iversion noiversion nomand";
+
+/// One `name` or `name=value` of a list.
+pub(super) struct MountOption<'a> {
+    pub whole: &'a [u8],
+    pub name: &'a [u8],
+    pub value: Option<&'a [u8]>,
+}
+
+impl MountOption<'_> {
+    pub fn has_no_effect(&self) -> bool {
+        matches!(self.name, [] | [b'x' | b'X', b'-', ..])
+            || WITHOUT_EFFECT.split(' ').any(|name| name.as_bytes() == self.name)
+    }
+
+    /// Whether it has swallowed the rest of its list.
+    pub fn has_open_quote(&self) -> bool {
+        self.whole.iter().filter(|&&byte| byte == b'"').count() % 2 == 1
+    }
+
+    /// The image that `member=` names.
+    pub fn member(&self) -> Option<PathBuf> {
+        self.value.filter(|_| self.name == b"member").map(|path| OsStr::from_bytes(path).into())
+    }
+}
+
+/// Splits a list at its commas. A value in double quotes may hold some.
+pub(super) fn options(list: &OsStr) -> impl Iterator<Item = MountOption<'_>> {
+    let mut quoted = false;
+    let ends_option = move |&byte: &u8| {
+        quoted ^= byte == b'"';
+        byte == b',' && !quoted
+    };
+    list.as_bytes().split(ends_option).map(|whole| {
+        let mut halves = whole.splitn(2, |&byte| byte == b'=');
+        let name = halves.next().unwrap_or_default();
+        let value = halves.next().map(|value| match value {
+            [b'"', inner @ .., b'"'] => inner,
+            _ => value,
+        });
+        MountOption { whole, name, value }
+    })
+}
+
+/// The other members of the span that fstab lists under `image`.
+pub(super) fn members_of(image: &Path) -> Vec<PathBuf> {
+    // fsck(8) honours this variable.
+    let path = std::env::var_os("FSTAB_FILE").unwrap_or_else(|| "/etc/fstab".into());
+    let table = std::fs::read(path).unwrap_or_default();
+    let resolve = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.to_owned());
+    let list = table.split(|&byte| byte == b'\n').find_map(|line| {
+        let fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
+        let [source, _, b"fuse.stratafs" | b"stratafs", list, ..] = fields.collect::<Vec<_>>()[..]
+        else {
+            return None;
+        };
+        (resolve(&unescape(source)) == resolve(image)).then(|| unescape(list))
+    });
+    options(list.unwrap_or_default().as_os_str()).filter_map(|option| option.member()).collect()
+}

@@ -1,0 +1,143 @@
+//! `stratafs install`: puts the programs, their manuals and their helpers where the system looks.
+//!
+//! The programs are copied, not linked to: root must not run, at boot, a file in a user's home.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::{OpenOptionsExt, symlink};
+use std::path::{Path, PathBuf};
+
+use clap::{Command, CommandFactory};
+use clap_complete::{Generator, Shell};
+use nix::sys::stat::{Mode, umask};
+
+use super::{fsck, helpers, mkfs, stratafs};
+use crate::text::escape_path;
+use crate::{Error, Result};
+
+/// mount(8) looks nowhere else.
+const HELPER_DIRECTORY: &str = "/sbin";
+
+/// Each helper, the program that it is, and the manual that describes it.
+const HELPERS: [(&str, &str, &str); 6] = [
+    ("mkfs.stratafs", "mkfs-stratafs", "mkfs-stratafs"),
+    ("fsck.stratafs", "fsck-stratafs", "fsck-stratafs"),
+    ("fsck.fuse.stratafs", "fsck-stratafs", "fsck-stratafs"),
+    (helpers::MOUNT, "stratafs", helpers::MOUNT),
+    (helpers::MOUNT_ALIAS, "stratafs", helpers::MOUNT),
+    (helpers::UMOUNT, "stratafs", helpers::UMOUNT),
+];
+
+const COMPLETIONS: [(Shell, &str); 3] = [
+    (Shell::Bash, "share/bash-completion/completions"),
+    (Shell::Zsh, "share/zsh/site-functions"),
+    (Shell::Fish, "share/fish/vendor_completions.d"),
+];
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// Where bin/ and share/ go. The helpers are always links in /sbin
+    #[arg(long, value_name = "DIR", default_value = "/usr/local")]
+    prefix: PathBuf,
+    /// Write everything below this directory, to make a package of it
+    #[arg(long, value_name = "DIR", default_value = "/")]
+    destdir: PathBuf,
+}
+
+enum Content {
+    Program(Vec<u8>),
+    Text(Vec<u8>),
+    Link(PathBuf),
+}
+
+/// What to write, by paths that are relative to the prefix, or absolute.
+type Files = Vec<(PathBuf, Content)>;
+
+pub(super) fn execute(arguments: &Arguments) -> Result<()> {
+    let prefix = std::path::absolute(&arguments.prefix)
+        .map_err(|cause| Error::io(escape_path(&arguments.prefix), cause))?;
+    let files = gather(&prefix)?;
+    umask(Mode::S_IWGRP | Mode::S_IWOTH);
+    let mut listing = String::new();
+    for (path, content) in files {
+        let path = arguments.destdir.join(prefix.join(path).iter().skip(1).collect::<PathBuf>());
+        replace(&path, &content).map_err(|cause| match cause.kind() {
+            io::ErrorKind::PermissionDenied => {
+                Error::Unusable(format!("{}: {cause}; run this as root", escape_path(&path)))
+            }
+            _ => Error::io(escape_path(&path), cause),
+        })?;
+        listing += &format!("{}\n", escape_path(&path));
+    }
+    // Only now, so that a closed pipe cannot leave the work half done.
+    io::stdout().write_all(listing.as_bytes()).map_err(|cause| Error::io("standard output", cause))
+}
+
+fn gather(prefix: &Path) -> Result<Files> {
+    let this = std::env::current_exe().map_err(|cause| Error::io("/proc/self/exe", cause))?;
+    let mut files = Files::new();
+    let programs = [
+        (stratafs::Arguments::command(), "1"),
+        (mkfs::Arguments::command(), "8"),
+        (fsck::Arguments::command(), "8"),
+    ];
+    for (mut command, section) in programs {
+        let name = command.get_name().to_owned();
+        let source = this.with_file_name(&name);
+        let program = fs::read(&source).map_err(|cause| {
+            let source = escape_path(&source);
+            Error::Unusable(format!("{source}: {cause}; keep the three programs in one directory"))
+        })?;
+        files.push((Path::new("bin").join(&name), Content::Program(program)));
+        add_manuals(&mut files, command.clone(), section)?;
+        for (shell, directory) in COMPLETIONS {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut command, &name, &mut script);
+            files.push((Path::new(directory).join(shell.file_name(&name)), Content::Text(script)));
+        }
+    }
+    add_manuals(&mut files, helpers::MountArguments::command(), "8")?;
+    add_manuals(&mut files, helpers::UmountArguments::command(), "8")?;
+    for (helper, program, manual) in HELPERS {
+        let program = Content::Link(prefix.join("bin").join(program));
+        files.push((Path::new(HELPER_DIRECTORY).join(helper), program));
+        if helper != manual {
+            let manual = Content::Link(format!("{manual}.8").into());
+            files.push((format!("share/man/man8/{helper}.8").into(), manual));
+        }
+    }
+    Ok(files)
+}
+
+/// Adds a page for `command`, and one for each command below it.
+fn add_manuals(files: &mut Files, command: Command, section: &str) -> Result<()> {
+    let mut command = command.disable_help_subcommand(true);
+    command.build();
+    let mut waiting = vec![command];
+    while let Some(command) = waiting.pop() {
+        waiting.extend(command.get_subcommands().cloned());
+        let source = concat!("stratafs ", env!("CARGO_PKG_VERSION"));
+        let manual = clap_mangen::Man::new(command).section(section).source(source);
+        let mut page = Vec::new();
+        manual.render(&mut page).map_err(|cause| Error::io(manual.get_filename(), cause))?;
+        let path = format!("share/man/man{section}/{}", manual.get_filename());
+        files.push((path.into(), Content::Text(page)));
+    }
+    Ok(())
+}
+
+/// Replaces a file in one step, which works also for a program that is running.
+fn replace(path: &Path, content: &Content) -> io::Result<()> {
+    let draft = path.with_file_name(format!(".stratafs-{}", std::process::id()));
+    let write = |bytes, mode| {
+        let mut file = File::options().write(true).create_new(true).mode(mode).open(&draft)?;
+        file.write_all(bytes).and_then(|()| file.sync_all())
+    };
+    fs::create_dir_all(path.parent().unwrap_or(path))?;
+    let written = match content {
+        Content::Program(bytes) => write(bytes, 0o755),
+        Content::Text(bytes) => write(bytes, 0o644),
+        Content::Link(target) => symlink(target, &draft),
+    };
+    written.and_then(|()| fs::rename(&draft, path)).inspect_err(|_| drop(fs::remove_file(&draft)))
+}
