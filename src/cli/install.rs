@@ -54,9 +54,15 @@ enum Content {
 type Files = Vec<(PathBuf, Content)>;
 
 pub(super) fn execute(arguments: &Arguments) -> Result<()> {
-    let prefix = std::path::absolute(&arguments.prefix)
-        .map_err(|cause| Error::io(escape_path(&arguments.prefix), cause))?;
-    let files = gather(&prefix)?;
+    let prefix = &arguments.prefix;
+    // The links must lead to it from anywhere, and it must stay below --destdir.
+    if prefix.is_relative() || prefix.iter().any(|name| name == "..") {
+        let prefix = escape_path(prefix);
+        return Err(Error::Unusable(format!(
+            "--prefix {prefix}: give an absolute path with no `..`"
+        )));
+    }
+    let files = gather(prefix)?;
     umask(Mode::S_IWGRP | Mode::S_IWOTH);
     let mut listing = String::new();
     for (path, content) in files {

@@ -63,13 +63,17 @@ fn parse_words<Arguments: clap::Parser>(
         if !error.use_stderr() {
             error.exit();
         }
-        if error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
-            let _ = error.print();
-        } else {
-            report(program, &Error::Unusable(format!("{}; see --help", one_line(&error))));
+        if error.kind() != ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
+            refuse_usage(program, usage_status, &one_line(&error));
         }
+        let _ = error.print();
         std::process::exit(usage_status)
     })
+}
+
+fn refuse_usage(program: &str, usage_status: i32, mistake: &str) -> ! {
+    report(program, &Error::Unusable(format!("{mistake}; see --help")));
+    std::process::exit(usage_status)
 }
 
 /// What clap has to say, without its reminder of the usage.

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use super::fstab::{self, MountOption};
 use super::images::{ReachArgs, parse_timeout};
+use super::stratafs::{PROGRAM, USAGE};
 use crate::cache::{Policy, WriteMode};
 use crate::device::Images;
 use crate::fs::Atime;
@@ -92,7 +93,7 @@ pub(super) struct Arguments {
     #[arg(short = 'o', value_name = "OPTION,...")]
     options: Vec<OsString>,
     /// The image, and then the directory to mount it on
-    #[arg(value_names = ["IMAGE", "MOUNTPOINT"], required = true, num_args = 2..)]
+    #[arg(value_names = ["IMAGE", "MOUNTPOINT"], required = true, num_args = 1..)]
     paths: Vec<PathBuf>,
 }
 
@@ -117,6 +118,10 @@ impl Arguments {
     pub fn into_plan(self) -> Result<Plan> {
         let mut paths = self.paths;
         let point = paths.pop().unwrap_or_default();
+        // If clap asked for two paths, it would allow no option between them.
+        if paths.is_empty() {
+            super::refuse_usage(PROGRAM, USAGE, "give an IMAGE and then a MOUNTPOINT");
+        }
         let images = self.reach.images(&paths);
         let Arguments { foreground, create, .. } = self;
         let mut plan = Plan { foreground, create, ..Plan::new(images, point) };

@@ -11,6 +11,7 @@ use crate::Result;
 use crate::fuse::{self, control::Client};
 
 pub(super) const PROGRAM: &str = "stratafs";
+pub(super) const USAGE: i32 = 2;
 
 /// Mount and manage stratafs images
 #[derive(Parser)]
@@ -68,7 +69,7 @@ pub fn main() -> ExitCode {
     if let Some(status) = helpers::run(&super::called_as()) {
         return status;
     }
-    let arguments: Arguments = super::parse_words(PROGRAM, 2, words());
+    let arguments: Arguments = super::parse_words(PROGRAM, USAGE, words());
     super::init(arguments.verbose);
     execute(arguments.command).unwrap_or_else(|error| {
         super::report(PROGRAM, &error);

@@ -157,6 +157,7 @@ test_bad_options_are_named() {
     refused 'commit.*seconds' stratafs mount --commit nan img mnt
     refused 'cache-size.*lots' stratafs mount --cache-size lots img mnt
     refused 'MOUNTPOINT' stratafs mount img
+    exits 2 stratafs mount img
     not is_mounted
 }
 

@@ -73,7 +73,8 @@ test_cargo_installs_the_three_programs_from_the_crate() {
 }
 
 test_one_command_installs_the_helpers_and_lists_what_to_remove() {
-    scratch_copy /usr "$(realpath /sbin)"
+    scratch_copy /usr
+    [[ -L /sbin ]] || scratch_copy /sbin
     refused '/usr/local/bin/stratafs: Permission denied.*as root' as_nobody stratafs install
     (umask 077 && stratafs install >listed)
     forget_the_checkout
@@ -85,7 +86,9 @@ test_one_command_installs_the_helpers_and_lists_what_to_remove() {
     equal "$(find /usr/local/{bin,share} /sbin/ -name '*stratafs*')" ""
 }
 
-test_install_writes_nothing_if_a_program_is_missing() {
+test_install_writes_nothing_if_it_refuses() {
+    refused 'absolute path' stratafs install --destdir root --prefix local
+    refused 'absolute path' stratafs install --destdir root/below --prefix /../local
     cp "$(command -v stratafs)" .
     refused 'mkfs-stratafs: No such file.*one directory' ./stratafs install --destdir root
     not test -e root

@@ -5,7 +5,7 @@
 install_helpers() {
     scratch_copy "$(realpath /sbin)" /etc
     mount -t tmpfs run /run
-    stratafs install --prefix prefix >/dev/null
+    stratafs install --prefix "$PWD/prefix" >/dev/null
     : >/etc/fstab
 }
 
@@ -188,7 +188,8 @@ test_a_descriptor_that_is_mounted_in_another_namespace_is_served() {
         eventually grep -qx $! namespace
         local inside=(nsenter --mount --target $! env -C "$PWD")
         mount_descriptor "${inside[@]}"
-        stratafs mount img /dev/fd/7 -f -o writeback_cache &
+        # A runtime adds the last two words to the command that it was given.
+        stratafs mount img -o writeback_cache /dev/fd/7 -f &
         DAEMON=$!
         exec 7>&-
         write_and_hold "$PWD/namespace" "$PWD/mnt/$ending" "${inside[@]}"
