@@ -1,15 +1,24 @@
 # shellcheck shell=bash
-# Runs the very commands of docs/recipes.md, as a user who is not root.
+# Runs the very commands of the README and of docs/recipes.md, as a user who is not root.
 
-# follow HEADING: runs the blocks of commands under that heading in one shell.
+# follow HEADING [PAGE]: runs the blocks of commands under that heading in one shell.
 follow() {
     awk -v heading="## $1" '
         /^## / { here = $0 == heading }
         /^```/ { inside = $0 == "```sh"; next }
-        here && inside' "$PROJECT/docs/recipes.md" >recipe
+        here && inside' "$PROJECT/${2:-docs/recipes.md}" >recipe
     test -s recipe
     let_nobody_mount
     as_nobody bash -euo pipefail recipe
+}
+
+test_everyday_use_in_the_readme() {
+    cp -r "$(real_tree)/json" project
+    chown -R 65534:65534 project
+    follow 'Everyday use' README.md >said
+    contains "$(cat said)" decoder.py
+    same_tree project copy
+    stratafs cat --snapshot before work.img project/tool.py | cmp - project/tool.py
 }
 
 test_many_small_files_as_one() {
