@@ -29,7 +29,7 @@ use crate::store::{Block, BlockStore, DISK, Hint, Ino, Stats, Store};
 use crate::{Error, Result};
 
 const EVERYTHING: Range<u64> = 0..u64::MAX;
-/// A call of this many blocks is file data that `pages` holds. It passes through and is not kept,
+/// A write of this many blocks is file data that `pages` holds. It passes through and is not kept,
 /// where it would push out the pointer blocks.
 const LONG_RUN: usize = 64;
 
@@ -158,9 +158,7 @@ impl BlockStore for Cache {
                 Lookup::Miss => blocks.extend(self.read_in(&mut slots, addr..run.end)?),
             }
         }
-        if blocks.len() >= LONG_RUN {
-            slots.drop_clean(run);
-        }
+
         self.helper.wake(&slots);
         Ok(blocks)
     }
@@ -197,8 +195,12 @@ impl BlockStore for Cache {
     }
 
     fn hint(&self, ino: Ino, run: Range<u64>, hint: Hint) {
-        if ino == DISK && hint == Hint::Freed {
-            self.shared.slots.lock().forget(run.clone());
+        match hint {
+            Hint::Freed if ino == DISK => drop(self.shared.slots.lock().forget(run.clone())),
+            Hint::Unneeded if self.check(ino, &run).is_ok() => {
+                self.shared.slots.lock().drop_clean(run.clone())
+            }
+            _ => {}
         }
         self.shared.below.hint(ino, run, hint);
     }

@@ -50,19 +50,29 @@ impl<'a> Pieces<'a> {
 }
 
 /// Bytes of a file, held so that they can be copied after the transaction.
-pub(super) struct Contents {
+pub(crate) struct Contents {
     pages: Vec<Block>,
     range: Range<u64>,
 }
 
 impl Contents {
-    pub fn append_to(&self, out: &mut Vec<u8>) {
-        let end = out.len() + (self.range.end - self.range.start) as usize;
-        let mut skip = (self.range.start % PAGE) as usize;
-        for page in &self.pages {
+    pub fn length(&self) -> usize {
+        (self.range.end - self.range.start) as usize
+    }
+
+    /// The bytes, where they lie.
+    pub fn parts(&self) -> impl Iterator<Item = &[u8]> {
+        let (mut skip, mut left) = ((self.range.start % PAGE) as usize, self.length());
+        self.pages.iter().map(move |page| {
             let part = &page[std::mem::take(&mut skip)..];
-            out.extend_from_slice(&part[..part.len().min(end - out.len())]);
-        }
+            let part = &part[..part.len().min(left)];
+            left -= part.len();
+            part
+        })
+    }
+
+    pub fn append_to(&self, out: &mut Vec<u8>) {
+        self.parts().for_each(|part| out.extend_from_slice(part));
     }
 }
 
@@ -208,24 +218,28 @@ impl Op<'_, '_> {
 }
 
 impl Fs {
+    /// Up to `length` bytes of a file from `offset` on, in one step and not copied.
+    pub fn read_shared(&self, ino: Ino, offset: u64, length: usize) -> Result<Contents> {
+        let (contents, size) = self.read_op(ino, |op| {
+            let mut node = op.load(ino)?;
+            node.require_file()?;
+            let contents = op.read_bytes(&node, offset..offset.saturating_add(length as u64))?;
+            op.accessed(&mut node, self.atime).map(|()| (contents, node.size))
+        })?;
+        self.pages.note_read(ino, &contents.range, size);
+        Ok(contents)
+    }
+
     /// Replaces `out` with up to `length` bytes of a file, from `offset` on.
-    pub fn read(&self, ino: Ino, mut offset: u64, length: usize, out: &mut Vec<u8>) -> Result<()> {
+    pub fn read(&self, ino: Ino, offset: u64, length: usize, out: &mut Vec<u8>) -> Result<()> {
         out.clear();
         loop {
-            let range =
-                offset..offset.saturating_add((length - out.len()).min(MAX_TRANSFER) as u64);
-            let (contents, size) = self.read_op(ino, |op| {
-                let mut node = op.load(ino)?;
-                node.require_file()?;
-                let contents = op.read_bytes(&node, range.clone())?;
-                op.accessed(&mut node, self.atime).map(|()| (contents, node.size))
-            })?;
-            self.pages.note_read(ino, pages_of(&contents.range), size.div_ceil(PAGE));
+            let wanted = (length - out.len()).min(MAX_TRANSFER);
+            let contents = self.read_shared(ino, offset + out.len() as u64, wanted)?;
             contents.append_to(out);
-            if out.len() == length || contents.range != range {
+            if out.len() == length || contents.length() < wanted {
                 return Ok(());
             }
-            offset = range.end;
         }
     }
 

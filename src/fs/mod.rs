@@ -30,6 +30,7 @@ use uuid::Uuid;
 
 pub(crate) use self::acl::validate_acls;
 pub use self::attr::{Atime, Attr, SetAttr};
+pub(crate) use self::data::Contents;
 pub(crate) use self::import::Imported;
 pub use self::names::{DirEntry, NewInode};
 use self::orphans::Holds;

@@ -14,6 +14,7 @@ mod kernel;
 mod kernel_cache;
 mod listing;
 mod mount;
+mod read_reply;
 mod replies;
 mod requests;
 mod serving;

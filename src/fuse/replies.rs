@@ -1,6 +1,5 @@
 //! The results of `fs` in the shapes that the kernel wants.
 
-use std::cell::Cell;
 use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{
@@ -16,11 +15,6 @@ use crate::store::{BLOCK_SIZE, Ino};
 const TTL: Duration = Duration::from_secs(24 * 60 * 60);
 
 const NAME_MAX: u32 = 255;
-
-thread_local! {
-    /// The memory of this thread's last reply with data, for its next one.
-    pub(super) static BUFFER: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
-}
 
 /// The way back to the kernel for one request.
 pub(super) trait Reply {
@@ -62,10 +56,7 @@ replies! {
         let flags = FopenFlags::FOPEN_KEEP_CACHE;
         reply.created(&ttl(&attr), &file_attr(&attr), generation(&attr), FileHandle(0), flags)
     };
-    ReplyData: |reply, data: Vec<u8>| {
-        reply.data(&data);
-        BUFFER.set(data)
-    };
+    ReplyData: |reply, data: Vec<u8>| reply.data(&data);
     ReplyLseek: |reply, offset: u64| reply.offset(offset as i64);
     ReplyStatx: |reply, attr: Attr| {
         let mut statx = StatxAttr::from(file_attr(&attr));

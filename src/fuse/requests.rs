@@ -19,7 +19,8 @@ use fuser::{
 use super::arguments::{self, ino, new_inode, permissions};
 use super::caller::{identify, is_root};
 use super::listing::{add_with_attr, list};
-use super::replies::{BUFFER, file_type};
+use super::read_reply::ReadReply;
+use super::replies::file_type;
 use super::serving::Requests;
 use crate::Error;
 use crate::error::refuse_if;
@@ -237,7 +238,7 @@ impl Filesystem for Requests {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         file: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -246,11 +247,9 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.serve(reply, |fs, _| {
-            let mut data = BUFFER.take();
-            fs.read(ino(file), offset, size as usize, &mut data)?;
-            Ok(data)
-        });
+        let reply =
+            ReadReply { reply, request: request.unique().0, connection: &self.turns.connection };
+        self.serve(reply, |fs, _| fs.read_shared(ino(file), offset, size as usize));
     }
 
     fn write(

@@ -8,6 +8,7 @@
 use std::cell::{Cell, OnceCell};
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
+use std::thread::available_parallelism;
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -15,14 +16,15 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 /// About the longest that a slow request holds up another.
 const TICK: Duration = Duration::from_millis(2);
-/// Threads that begin more requests than this in a tick get through them best alone.
-const FEW_REQUESTS: u64 = 8;
+
 /// The longest that a thread polls after a reply.
 const POLL: Duration = Duration::from_micros(200);
 
 pub(super) struct Turns {
-    connection: Arc<OwnedFd>,
+    pub connection: Arc<OwnedFd>,
     polls: bool,
+    /// Threads that begin this many requests in a tick get through them best alone.
+    few_requests: u64,
     state: Mutex<State>,
     wake: Condvar,
 }
@@ -67,7 +69,16 @@ impl Turns {
             watch: Watch::Off,
             ended: false,
         };
-        Arc::new(Turns { connection, polls, state: Mutex::new(state), wake: Condvar::new() })
+        // With two cores the caller needs the other one, so only a thread that sleeps wants help.
+        let has_spare_cores = available_parallelism().is_ok_and(|cores| cores.get() > 2);
+        let few_requests = if has_spare_cores { 8 } else { 3 };
+        Arc::new(Turns {
+            connection,
+            polls,
+            few_requests,
+            state: Mutex::new(state),
+            wake: Condvar::new(),
+        })
     }
 
     /// Runs `serve`, and returns when this thread should read the next request.
@@ -127,7 +138,7 @@ impl Turns {
         while !state.ended {
             let served = state.served;
             self.wake.wait_for(state, TICK);
-            let is_slow = state.busy == state.awake && state.served - served < FEW_REQUESTS;
+            let is_slow = state.busy == state.awake && state.served - served < self.few_requests;
             if is_slow
                 && (state.awake == 0 || MutexGuard::unlocked(state, || self.is_request_waiting()))
             {

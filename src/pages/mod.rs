@@ -7,9 +7,11 @@
 //! Lock order: `epoch`, `batch`, the writer of `tree`, `state`. No I/O happens under `state`.
 
 mod admit;
+mod fetch;
 mod flusher;
 mod radix;
 mod read_ahead;
+mod reuse;
 mod state;
 mod sync;
 #[cfg(test)]
@@ -23,12 +25,12 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
+use parking_lot::{Condvar, Mutex, RwLock};
 
 use self::admit::Verdict;
 use self::read_ahead::ReadAhead;
-use self::state::{State, Watch};
-use self::txn::{Answer, Plan, Want};
+use self::state::State;
+use self::txn::Plan;
 pub(crate) use self::txn::{Extents, Fill, Mark, Need, Txn};
 use self::writeback::Batch;
 use crate::error::refuse_if;
@@ -59,10 +61,9 @@ impl Limits {
         Limits { capacity, dirty_start, dirty_limit, commit_interval, read_ahead: capacity / 8 }
     }
 
-    /// From this page of a file on, a sequential stream leaves nothing in the cache. The kernel has
-    /// those pages too, and they would push out everything else.
-    fn stream_start(&self) -> u64 {
-        self.capacity / 4
+    /// How many pages of data are kept with no sign that they will be wanted again.
+    fn on_trust(&self) -> u64 {
+        self.capacity / 16
     }
 
     /// The flusher stops here.
@@ -94,6 +95,7 @@ struct Shared {
     /// Held by whoever writes back. Between two turns it keeps a batch that failed.
     batch: Mutex<Option<Batch>>,
     wake_flusher: Condvar,
+    fetch_ended: Condvar,
     read_ahead: ReadAhead,
     logged_syncs: AtomicU64,
 }
@@ -109,6 +111,7 @@ impl Pages {
             epoch: RwLock::default(),
             batch: Mutex::default(),
             wake_flusher: Condvar::new(),
+            fetch_ended: Condvar::new(),
             read_ahead: ReadAhead::new(),
             logged_syncs: AtomicU64::new(0),
         };
@@ -118,7 +121,9 @@ impl Pages {
     pub fn start_threads(&self) -> Result<()> {
         if self.shared.limits.read_ahead > 0 {
             self.shared.read_ahead.set_running(true);
-            self.spawn("read-ahead", Shared::run_read_ahead)?;
+            for _ in 0..read_ahead::THREADS {
+                self.spawn("read-ahead", Shared::run_read_ahead)?;
+            }
         }
         if self.is_writable() { self.spawn("flusher", Shared::run_flusher) } else { Ok(()) }
     }
@@ -246,55 +251,6 @@ impl Drop for Pages {
 }
 
 impl Shared {
-    /// Runs `work` until it lacks nothing, and returns with the lock that its last run held.
-    fn resolve<T>(
-        &self,
-        need: Need,
-        work: &mut impl FnMut(&mut Txn<'_>) -> Result<T>,
-    ) -> Result<(MutexGuard<'_, State>, T, Plan)> {
-        let mut state = self.state.lock();
-        let ticket = state.new_ticket();
-        let mut fetched = Vec::new();
-        let outcome = 'run: loop {
-            let mut txn = Txn::new(&state, &fetched, need);
-            let result = work(&mut txn);
-            let Txn { wants, plan, .. } = txn;
-            if wants.is_empty() {
-                break result.map(|value| (value, plan));
-            }
-            for want in wants {
-                match self.fetch(&mut state, ticket, &want) {
-                    _ if state.is_stale(ticket) => {
-                        state.unwatch(ticket);
-                        fetched.clear();
-                        break;
-                    }
-                    Ok(answer) => fetched.push((want, answer)),
-                    Err(error) => break 'run Err(error),
-                }
-            }
-        };
-        state.unwatch(ticket);
-        outcome.map(|(value, plan)| (state, value, plan))
-    }
-
-    /// Asks `tree`, with the lock let go meanwhile, and caches the pages that come back.
-    fn fetch(&self, state: &mut MutexGuard<'_, State>, ticket: u64, want: &Want) -> Result<Answer> {
-        let Want { file, run, only_extents } = want.clone();
-        state.watches.push(Watch { ticket, file, run: run.clone(), stale: false });
-        let answer = MutexGuard::unlocked(state, || match only_extents {
-            true => self.tree.extents(file, run).map(Answer::Extents),
-            false => self.tree.read(file, run).map(Answer::Blocks),
-        })?;
-        if let Answer::Blocks(blocks) = &answer
-            && !state.is_stale(ticket)
-        {
-            state.add_clean(file, want.run.start, blocks);
-            state.evict(self.limits.capacity);
-        }
-        Ok(answer)
-    }
-
     fn accept(&self, state: &mut State, plan: Plan) {
         let first_change = state.changed.is_none();
         state.accept(plan);

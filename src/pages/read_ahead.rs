@@ -1,36 +1,48 @@
-//! Fetches the pages that a sequential reader will want next, on a thread of its own.
+//! Fetches the pages that a sequential reader will want next, on threads of its own.
 //!
 //! A file's window opens at its second read in a row, doubles with each further one, and closes at
 //! a read elsewhere. The reader only leaves a note, and drops it if the queue is full.
+//!
+//! While the device is slow, several threads work through the notes. While it is as fast as memory
+//! there is no wait to hide: one thread does, and a long stream is left to its reader, who then
+//! finds the bytes still in its own processor's cache.
 
 use std::collections::VecDeque;
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use lru::LruCache;
 use parking_lot::{Condvar, Mutex};
 
 use super::txn::{Need, Txn, Want};
-use super::{Pages, Shared};
-use crate::store::Ino;
+use super::{Limits, Pages, Shared};
+use crate::store::{BLOCK_SIZE, Ino};
 
+pub(super) const THREADS: usize = 6;
 const STREAMS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const QUEUE_LENGTH: usize = 64;
 const FIRST_WINDOW: u64 = 16;
 /// The most pages in one fetch. A reader who catches up with one waits for no more than this.
 const FETCH_PAGES: u64 = 128;
+/// A fetch that takes longer than this, and this for each page, has done more than copy memory.
+const QUICK_FETCH: (Duration, Duration) = (Duration::from_micros(100), Duration::from_micros(3));
 
 pub(super) struct ReadAhead {
     plans: Mutex<Plans>,
     wake: Condvar,
     pub fetched: AtomicU64,
+    /// How many of the latest fetches in a row were slow.
+    slow_fetches: AtomicU64,
 }
 
 struct Plans {
     streams: LruCache<Ino, Stream>,
     queue: VecDeque<(Ino, Range<u64>)>,
     running: bool,
+    /// The threads that are fetching.
+    busy: usize,
 }
 
 #[derive(Default)]
@@ -65,9 +77,18 @@ impl Stream {
 
 impl ReadAhead {
     pub fn new() -> ReadAhead {
-        let plans =
-            Plans { streams: LruCache::new(STREAMS), queue: VecDeque::new(), running: false };
-        ReadAhead { plans: Mutex::new(plans), wake: Condvar::new(), fetched: AtomicU64::new(0) }
+        let plans = Plans {
+            streams: LruCache::new(STREAMS),
+            queue: VecDeque::new(),
+            running: false,
+            busy: 0,
+        };
+        ReadAhead {
+            plans: Mutex::new(plans),
+            wake: Condvar::new(),
+            fetched: AtomicU64::new(0),
+            slow_fetches: AtomicU64::new(0),
+        }
     }
 
     pub fn set_running(&self, running: bool) {
@@ -75,39 +96,81 @@ impl ReadAhead {
         self.wake.notify_all();
     }
 
+    /// Plans what to fetch after a read, and tells whether that read continued a stream.
+    fn follow(&self, file: Ino, read: Range<u64>, length: u64, limits: &Limits) -> bool {
+        let mut plans = self.plans.lock();
+        if !plans.running {
+            return false;
+        }
+        let pointless = read.start > limits.on_trust() && !self.is_device_slow();
+        let stream = plans.streams.get_or_insert_mut(file, Stream::default);
+        let run = stream.advance(read, limits.read_ahead);
+        let (sequential, end) = (stream.window > 0, run.end.min(length));
+        if pointless {
+            stream.ahead = stream.next;
+            return sequential;
+        }
+        let starts = (run.start..end).step_by(FETCH_PAGES as usize);
+        for start in starts.take(QUEUE_LENGTH - plans.queue.len()) {
+            plans.queue.push_back((file, start..end.min(start + FETCH_PAGES)));
+        }
+        self.offer(&plans);
+        sequential
+    }
+
+    /// Waits for pages to fetch. The caller then counts as busy until it calls `done`.
     fn next_job(&self) -> Option<(Ino, Range<u64>)> {
         let mut plans = self.plans.lock();
-        self.wake.wait_while(&mut plans, |plans| plans.running && plans.queue.is_empty());
-        plans.queue.pop_front().filter(|_| plans.running)
+        self.wake.wait_while(&mut plans, |plans| plans.running && !self.has_job(plans));
+        let (file, run) = plans.queue.pop_front().filter(|_| plans.running)?;
+        plans.busy += 1;
+        self.offer(&plans);
+        // The reader may have got there first.
+        let passed = plans.streams.peek(&file).map_or(0, |stream| stream.next);
+        Some((file, run.start.max(passed)..run.end))
+    }
+
+    fn done(&self) {
+        self.plans.lock().busy -= 1;
+    }
+
+    /// Learns the device's pace from a fetch, whoever made it.
+    pub fn note_fetch(&self, pages: u64, took: Duration) {
+        if took > QUICK_FETCH.0 + QUICK_FETCH.1 * pages as u32 {
+            self.slow_fetches.fetch_add(1, Relaxed);
+        } else {
+            self.slow_fetches.store(0, Relaxed);
+        }
+    }
+
+    /// A single slow fetch may only have lost its processor.
+    fn is_device_slow(&self) -> bool {
+        self.slow_fetches.load(Relaxed) > 1
+    }
+
+    fn has_job(&self, plans: &Plans) -> bool {
+        !plans.queue.is_empty() && (plans.busy == 0 || self.is_device_slow())
+    }
+
+    fn offer(&self, plans: &Plans) {
+        if self.has_job(plans) {
+            self.wake.notify_one();
+        }
     }
 }
 
 impl Pages {
-    /// Notes that some pages were read, of a file that has `length` pages.
-    pub fn note_read(&self, file: Ino, read: Range<u64>, length: u64) {
-        let Shared { read_ahead, limits, .. } = &*self.shared;
-        if read.is_empty() || read.end >= length {
+    /// Notes that some bytes were read, of a file that has `size`.
+    pub fn note_read(&self, file: Ino, bytes: &Range<u64>, size: u64) {
+        const PAGE: u64 = BLOCK_SIZE as u64;
+        let Shared { read_ahead, limits, state, .. } = &*self.shared;
+        let (read, length) = (bytes.start / PAGE..bytes.end.div_ceil(PAGE), size.div_ceil(PAGE));
+        if bytes.is_empty() {
             return;
         }
-        let mut plans = read_ahead.plans.lock();
-        if !plans.running {
-            return;
-        }
-        let stream = plans.streams.get_or_insert_mut(file, Stream::default);
-        let run = stream.advance(read.clone(), limits.read_ahead);
-        let is_stream = stream.window > 0 && read.start >= limits.stream_start();
-        let end = run.end.min(length);
-        for start in
-            (run.start..end).step_by(FETCH_PAGES as usize).take(QUEUE_LENGTH - plans.queue.len())
-        {
-            plans.queue.push_back((file, start..end.min(start + FETCH_PAGES)));
-            read_ahead.wake.notify_one();
-        }
-        drop(plans);
-        if is_stream {
-            // The last page may have been read only in part.
-            self.shared.state.lock().drop_clean(file, read.start - 1..read.end - 1);
-        }
+        let sequential = read.end < length && read_ahead.follow(file, read.clone(), length, limits);
+        let end = if bytes.end == size { length } else { bytes.end / PAGE };
+        state.lock().consumed(file, read.start..end, sequential, limits);
     }
 }
 
@@ -120,13 +183,16 @@ impl Shared {
             let _ = txn.pages(file, run);
             let missing: Vec<Want> = txn.wants;
             let ticket = state.new_ticket();
+
             for want in missing {
                 // An error is left for the reader to meet, if it comes that far.
-                if self.fetch(&mut state, ticket, &want).is_ok() {
+                if !state.is_fetching(&want) && self.fetch(&mut state, ticket, &want).is_ok() {
                     self.read_ahead.fetched.fetch_add(want.run.end - want.run.start, Relaxed);
                 }
             }
             state.unwatch(ticket);
+            drop(state);
+            self.read_ahead.done();
         }
     }
 }

@@ -12,7 +12,8 @@ use rangemap::RangeMap;
 use rustc_hash::FxHashMap;
 
 use super::radix::{Radix, Tag};
-use super::txn::{Fill, Mark};
+use super::reuse::ReadOnce;
+use super::txn::{Fill, Mark, Want};
 use crate::Error;
 use crate::store::{Block, Ino};
 use crate::tree::walk::overlap;
@@ -101,6 +102,7 @@ pub(super) struct State {
     pub writing: u64,
     /// Where eviction goes on.
     hand: (Ino, u64),
+    pub read_once: ReadOnce,
 
     /// What `tree` had when it last changed.
     pub room: Room,
@@ -120,6 +122,8 @@ pub(super) struct State {
 
     pub watches: Vec<Watch>,
     pub next_ticket: u64,
+    /// The pages that somebody is reading from `tree` now. No two of these runs overlap.
+    pub fetching: Vec<(Ino, Range<u64>)>,
     /// When the flusher should give freed blocks back to the host.
     pub discard_at: Option<Instant>,
     pub stopping: bool,
@@ -134,6 +138,7 @@ impl State {
             dirty: 0,
             writing: 0,
             hand: (Ino(0), 0),
+            read_once: ReadOnce::default(),
             room,
             claimed: Claim::default(),
             frees_pending: false,
@@ -144,6 +149,7 @@ impl State {
             torn: false,
             watches: Vec::new(),
             next_ticket: 0,
+            fetching: Vec::new(),
             discard_at: None,
             stopping: false,
         }
@@ -226,6 +232,12 @@ impl State {
             self.cached -= 1;
         }
         self.forget_if_idle(ino);
+    }
+
+    pub fn is_fetching(&self, want: &Want) -> bool {
+        let meets =
+            |(file, run): &(Ino, _)| *file == want.file && !overlap(run, &want.run).is_empty();
+        !want.only_extents && self.fetching.iter().any(meets)
     }
 
     pub fn new_ticket(&mut self) -> u64 {

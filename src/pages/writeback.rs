@@ -196,8 +196,7 @@ impl Shared {
                 batch.changes.iter().filter(|change| change.blocks.len() >= STREAM_PAGES)
             {
                 let run = blocks[0].0..blocks[blocks.len() - 1].0 + 1;
-                if run.start >= self.limits.stream_start()
-                    && run.end - run.start == blocks.len() as u64
+                if run.start >= self.limits.on_trust() && run.end - run.start == blocks.len() as u64
                 {
                     state.drop_clean(*file, run);
                 }

@@ -47,6 +47,8 @@ pub type Store = Arc<dyn BlockStore>;
 pub enum Hint {
     /// They will be read soon.
     ReadSoon,
+    /// A layer above has taken them over, so a cache may drop those that are clean.
+    Unneeded,
     /// They will be written before they are read again, so a cache may drop them, dirty or not.
     Freed,
 }

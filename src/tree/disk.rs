@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::format::Addr;
 use crate::format::layout::is_allocatable;
 use crate::format::pointer::{Pointer, Stored};
-use crate::store::{Block, DISK, Store};
+use crate::store::{Block, DISK, Hint, Store};
 use crate::{Error, Result};
 
 pub(crate) struct Disk {
@@ -87,7 +87,8 @@ impl Disk {
         self.read(pointer).or_else(|_| self.read(pointer))
     }
 
-    /// Reads what many pointers lead to, with one call for each run of neighbours.
+    /// Reads what many pointers lead to, with one call for each run of neighbours. The caller is to
+    /// keep what it needs again, so that the cache stays free for pointer blocks.
     pub fn read_all(&self, pointers: &[Pointer]) -> Result<Vec<Block>> {
         let mut blocks = Vec::with_capacity(pointers.len());
         for run in pointers.chunk_by(|a, b| match (a, b) {
@@ -113,6 +114,13 @@ impl Disk {
                     }
                     _ => self.read(pointer)?,
                 });
+            }
+            if let Some(Pointer::Stored(first)) = run.first() {
+                self.below.hint(
+                    DISK,
+                    first.addr.0..first.addr.0 + run.len() as u64,
+                    Hint::Unneeded,
+                );
             }
         }
         Ok(blocks)

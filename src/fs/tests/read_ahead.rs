@@ -46,6 +46,16 @@ fn sequential_reads_are_fetched_ahead() {
 }
 
 #[test]
+fn a_reader_and_read_ahead_do_not_fetch_the_same_pages() {
+    let (ram, ino) = disk_with_a_file();
+    let disk = Arc::new(Slow::new(ram, Duration::from_millis(1)));
+    let fs = stack::open(disk, &Options::default()).unwrap();
+    (0..FILE_PAGES).step_by(256).for_each(|first| read_pages(&fs, ino, first, 256));
+    let read = fs.stats().device.bytes_read / PAGE;
+    assert!(read < FILE_PAGES + FILE_PAGES / 50, "{read} blocks");
+}
+
+#[test]
 fn random_reads_fetch_almost_nothing_extra() {
     let (ram, ino) = disk_with_a_file();
     let rng = rng();

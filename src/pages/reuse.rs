@@ -1,0 +1,48 @@
+//! Decides which pages of a file's data are worth keeping once they have been read.
+//!
+//! The kernel caches what it reads, so most are never asked for again, and memory that is touched
+//! for the first time costs more than the read did. So once the cache holds [`Limits::on_trust`]
+//! pages, a page stays only if it is read a second time. A long sequential stream never stays.
+
+use std::hash::BuildHasher;
+use std::ops::Range;
+
+use rustc_hash::FxBuildHasher;
+
+use super::Limits;
+use super::state::State;
+use crate::store::Ino;
+
+/// The pages that were lately read and not kept. It may forget one, and rarely makes one up.
+#[derive(Default)]
+pub(super) struct ReadOnce {
+    fingerprints: Vec<u32>,
+}
+
+impl ReadOnce {
+    /// Notes a page among about `room` others, and tells whether it is new.
+    fn insert(&mut self, file: Ino, index: u64, room: u64) -> bool {
+        if self.fingerprints.is_empty() {
+            self.fingerprints = vec![0; room as usize];
+        }
+        let hash = FxBuildHasher.hash_one((file, index));
+        let fingerprint = (hash >> 32) as u32 | 1;
+        std::mem::replace(&mut self.fingerprints[(hash % room) as usize], fingerprint)
+            != fingerprint
+    }
+}
+
+impl State {
+    /// Drops those of some pages, now read to their ends, that are unlikely to be wanted again.
+    pub fn consumed(&mut self, file: Ino, run: Range<u64>, sequential: bool, limits: &Limits) {
+        if sequential && run.start >= limits.on_trust() {
+            self.drop_clean(file, run);
+        } else if self.cached > limits.on_trust() {
+            for index in run {
+                if self.read_once.insert(file, index, limits.capacity) {
+                    self.drop_clean(file, index..index + 1);
+                }
+            }
+        }
+    }
+}
