@@ -15,14 +15,12 @@ pub struct File<'v> {
 }
 
 impl<'v> File<'v> {
+    /// The caller keeps the file's names from being removed meanwhile.
     pub(super) fn open(fs: &'v Fs, found: &Attr) -> Result<File<'v>> {
         refuse_if(found.kind == Kind::Directory, libc::EISDIR)?;
         refuse_if(found.kind != Kind::File, libc::EINVAL)?;
         fs.hold(found.ino);
-        let file = File { fs, ino: found.ino, position: 0 };
-        // Another thread may have removed it before the hold, and used its number again.
-        refuse_if(file.metadata()?.generation != found.generation, libc::ENOENT)?;
-        Ok(file)
+        Ok(File { fs, ino: found.ino, position: 0 })
     }
 
     /// The file's attributes.

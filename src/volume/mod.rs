@@ -1,4 +1,7 @@
 //! Files by their paths, with no mount: what the library offers in place of `fuse`.
+//!
+//! `fs` knows files by numbers, and uses the number of a removed file again. So no name is removed
+//! between finding a number and using it, which under a mount the kernel sees to.
 
 mod file;
 #[cfg(test)]
@@ -9,9 +12,11 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 use nix::unistd::{getegid, geteuid};
+use parking_lot::RwLock;
 
 pub use self::file::File;
 use crate::device::{Device, Images};
+use crate::error::refuse_if;
 use crate::fs::{Attr, Fs, Kind, NewInode, Rename, SetAttr};
 use crate::store::{Ino, Stats, Store};
 use crate::{Error, Result, stack};
@@ -39,6 +44,8 @@ use crate::{Error, Result, stack};
 /// ```
 pub struct Volume {
     fs: Fs,
+    /// Held exclusively to remove a name, and shared by every other call that takes a path.
+    names: RwLock<()>,
     closed: bool,
 }
 
@@ -56,28 +63,31 @@ impl Volume {
     /// Opens the volume in `images`, and locks them until it is closed.
     pub fn open(images: &Images, options: &stack::Options) -> Result<Volume> {
         let device = Device::open(images, options.access())?;
-        Ok(Volume { fs: device.open_fs(options)?, closed: false })
+        device.open_fs(options).map(Volume::new)
     }
 
     /// Stacks the layers that `options` asks for on any disk, and opens the volume that it holds.
     pub fn on(disk: Store, options: &stack::Options) -> Result<Volume> {
-        Ok(Volume { fs: stack::open(disk, options)?, closed: false })
+        stack::open(disk, options).map(Volume::new)
     }
 
     /// The attributes of what `path` leads to.
     pub fn metadata(&self, path: impl AsRef<Path>) -> Result<Attr> {
-        self.fs.resolve(bytes(path.as_ref()), true)
+        let _names = self.names.read();
+        self.find(path.as_ref())
     }
 
     /// As [`Volume::metadata`], but a symbolic link at the end of `path` is not followed.
     pub fn symlink_metadata(&self, path: impl AsRef<Path>) -> Result<Attr> {
+        let _names = self.names.read();
         self.fs.resolve(bytes(path.as_ref()), false)
     }
 
     /// The entries of a directory, without `.` and `..`, in no particular order.
     pub fn read_dir(&self, path: impl AsRef<Path>) -> Result<Vec<Entry>> {
+        let _names = self.names.read();
         let mut entries = Vec::new();
-        self.fs.readdir(self.metadata(path)?.ino, 0, |entry| {
+        self.fs.readdir(self.find(path.as_ref())?.ino, 0, |entry| {
             if !matches!(entry.name, b"." | b"..") {
                 let name = OsStr::from_bytes(entry.name).into();
                 entries.push(Entry { name, kind: entry.kind });
@@ -89,19 +99,24 @@ impl Volume {
 
     /// The target of a symbolic link.
     pub fn read_link(&self, path: impl AsRef<Path>) -> Result<PathBuf> {
-        Ok(OsString::from_vec(self.fs.readlink(self.symlink_metadata(path)?.ino)?).into())
+        let _names = self.names.read();
+        let link = self.fs.resolve(bytes(path.as_ref()), false)?;
+        Ok(OsString::from_vec(self.fs.readlink(link.ino)?).into())
     }
 
     /// Opens a regular file that exists.
     pub fn open_file(&self, path: impl AsRef<Path>) -> Result<File<'_>> {
-        File::open(&self.fs, &self.metadata(path)?)
+        let _names = self.names.read();
+        File::open(&self.fs, &self.find(path.as_ref())?)
     }
 
-    /// Opens a regular file and empties it, or makes it with the mode 644.
+    /// Opens a regular file and empties it, or makes it with the mode 644. A symbolic link that
+    /// leads nowhere is refused.
     pub fn create_file(&self, path: impl AsRef<Path>) -> Result<File<'_>> {
+        let _names = self.names.read();
         match self.create(path.as_ref(), NewInode::new(Kind::File, 0o644)) {
             Err(Error::Refused(libc::EEXIST)) => {
-                let file = self.open_file(path)?;
+                let file = File::open(&self.fs, &self.find(path.as_ref())?)?;
                 file.set_len(0).map(|()| file)
             }
             made => File::open(&self.fs, &made?),
@@ -120,6 +135,7 @@ impl Volume {
 
     /// Makes a directory with the mode 755.
     pub fn create_dir(&self, path: impl AsRef<Path>) -> Result<()> {
+        let _names = self.names.read();
         self.create(path.as_ref(), NewInode::new(Kind::Directory, 0o755)).map(drop)
     }
 
@@ -127,28 +143,36 @@ impl Volume {
     pub fn symlink(&self, target: impl AsRef<Path>, path: impl AsRef<Path>) -> Result<()> {
         let link =
             NewInode { target: bytes(target.as_ref()), ..NewInode::new(Kind::Symlink, 0o777) };
+        refuse_if(link.target.contains(&0), libc::EINVAL)?;
+        let _names = self.names.read();
         self.create(path.as_ref(), link).map(drop)
     }
 
     /// Sets the low twelve bits of a file's mode.
     pub fn set_permissions(&self, path: impl AsRef<Path>, permissions: u16) -> Result<()> {
         let set = SetAttr { permissions: Some(permissions & 0o7777), ..SetAttr::default() };
-        self.fs.setattr(self.metadata(path)?.ino, &set).map(drop)
+        let _names = self.names.read();
+        self.fs.setattr(self.find(path.as_ref())?.ino, &set).map(drop)
     }
 
     /// Removes a name of a file or a link, or an empty directory.
     pub fn remove(&self, path: impl AsRef<Path>) -> Result<()> {
-        let (dir, name) = self.parent(path.as_ref())?;
-        match self.fs.lookup(dir, name)?.kind {
-            Kind::Directory => self.fs.rmdir(dir, name),
-            _ => self.fs.unlink(dir, name),
+        let (_names, path) = (self.names.write(), path.as_ref());
+        let (dir, name) = self.parent(path)?;
+        if ends_in_slash(path) || self.fs.lookup(dir, name)?.kind == Kind::Directory {
+            self.fs.rmdir(dir, name)
+        } else {
+            self.fs.unlink(dir, name)
         }
     }
 
     /// Renames as rename(2) does: whatever was at `to` is replaced in the same step.
     pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<()> {
-        let ((dir, name), (new_dir, new_name)) =
-            (self.parent(from.as_ref())?, self.parent(to.as_ref())?);
+        let (_names, from, to) = (self.names.write(), from.as_ref(), to.as_ref());
+        let ((dir, name), (new_dir, new_name)) = (self.parent(from)?, self.parent(to)?);
+        if ends_in_slash(from) || ends_in_slash(to) {
+            refuse_if(self.fs.lookup(dir, name)?.kind != Kind::Directory, libc::ENOTDIR)?;
+        }
         self.fs.rename(dir, name, new_dir, new_name, Rename::Replace)
     }
 
@@ -168,17 +192,30 @@ impl Volume {
         self.fs.close()
     }
 
+    fn new(fs: Fs) -> Volume {
+        Volume { fs, names: RwLock::default(), closed: false }
+    }
+
+    fn find(&self, path: &Path) -> Result<Attr> {
+        self.fs.resolve(bytes(path), true)
+    }
+
     fn create(&self, path: &Path, new: NewInode<'_>) -> Result<Attr> {
         let (dir, name) = self.parent(path)?;
+        refuse_if(ends_in_slash(path) && new.kind == Kind::File, libc::EISDIR)?;
+        refuse_if(ends_in_slash(path) && new.kind == Kind::Symlink, libc::ENOENT)?;
         let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
         self.fs.create(dir, name, &NewInode { uid, gid, ..new })
     }
 
     /// The directory that holds the last name of `path`, and that name.
     fn parent<'p>(&self, path: &'p Path) -> Result<(Ino, &'p [u8])> {
+        // `Path` passes over a dot at the end, and would give the name before it.
+        let last = bytes(path).rsplit(|&byte| byte == b'/').find(|name| !name.is_empty());
+        refuse_if(last == Some(b"."), libc::EINVAL)?;
         let (dir, name) =
             path.parent().zip(path.file_name()).ok_or(Error::Refused(libc::EINVAL))?;
-        Ok((self.metadata(dir)?.ino, name.as_bytes()))
+        Ok((self.find(dir)?.ino, name.as_bytes()))
     }
 }
 
@@ -194,4 +231,9 @@ impl Drop for Volume {
 
 fn bytes(path: &Path) -> &[u8] {
     path.as_os_str().as_bytes()
+}
+
+/// Such a path stands only for a directory.
+fn ends_in_slash(path: &Path) -> bool {
+    bytes(path).ends_with(b"/")
 }

@@ -79,3 +79,42 @@ fn mistakes_get_their_errno() {
     let options = stack::Options { read_only: true, ..Default::default() };
     assert_eq!(errno(Volume::on(ram, &options).unwrap().write("file", "")), libc::EROFS);
 }
+
+#[test]
+fn a_slash_or_a_dot_at_the_end_of_a_path_is_not_ignored() {
+    let volume = open(&formatted(16));
+    volume.write("file", "kept").unwrap();
+    volume.create_dir("dir").unwrap();
+    volume.symlink("dir", "link").unwrap();
+    assert_eq!(errno(volume.remove("file/")), libc::ENOTDIR);
+    assert_eq!(errno(volume.remove("link/")), libc::ENOTDIR);
+    assert_eq!(errno(volume.remove("dir/.")), libc::EINVAL);
+    assert_eq!(errno(volume.rename("file", "new/")), libc::ENOTDIR);
+    assert_eq!(errno(volume.rename("file/", "new")), libc::ENOTDIR);
+    assert_eq!(errno(volume.write("new/", "")), libc::EISDIR);
+    assert_eq!(errno(volume.write("new/.", "")), libc::EINVAL);
+    assert_eq!(errno(volume.symlink("file", "new/")), libc::ENOENT);
+    assert_eq!(volume.read_dir("/").unwrap().len(), 3);
+    volume.rename("dir/", "moved//").unwrap();
+    volume.remove("moved/").unwrap();
+}
+
+#[test]
+fn a_link_cannot_have_a_target_that_linux_would_cut_short() {
+    assert_eq!(errno(open(&formatted(16)).symlink("a\0b", "link")), libc::EINVAL);
+}
+
+#[test]
+fn a_file_can_be_written_while_another_thread_removes_it() {
+    let ram = formatted(16);
+    let volume = open(&ram);
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| (0..2000).try_for_each(|_| volume.write("contested", "x")));
+        while !writer.is_finished() {
+            let _ = volume.remove("contested");
+        }
+        writer.join().unwrap().unwrap();
+    });
+    volume.close().unwrap();
+    assert_clean(ram);
+}
