@@ -99,7 +99,10 @@ impl Disk {
                 [Pointer::Stored(first), .., Pointer::Stored(last)]
                     if last.addr.0 < self.blocks() =>
                 {
-                    self.below.read(DISK, first.addr.0..last.addr.0 + 1).unwrap_or_default()
+                    let addrs = first.addr.0..last.addr.0 + 1;
+                    let together = self.below.read(DISK, addrs.clone()).unwrap_or_default();
+                    self.below.hint(DISK, addrs, Hint::Unneeded);
+                    together
                 }
                 _ => Vec::new(),
             };
@@ -112,18 +115,20 @@ impl Disk {
                     {
                         block
                     }
-                    _ => self.read(pointer)?,
+                    _ => self.read_without_keeping(pointer)?,
                 });
-            }
-            if let Some(Pointer::Stored(first)) = run.first() {
-                self.below.hint(
-                    DISK,
-                    first.addr.0..first.addr.0 + run.len() as u64,
-                    Hint::Unneeded,
-                );
             }
         }
         Ok(blocks)
+    }
+
+    /// A block that fails its checksum must not stay cached either: the next read may get it right.
+    fn read_without_keeping(&self, pointer: &Pointer) -> Result<Block> {
+        let block = self.read(pointer);
+        if let Pointer::Stored(Stored { addr, .. }) = pointer {
+            self.below.hint(DISK, addr.0..addr.0 + 1, Hint::Unneeded);
+        }
+        block
     }
 
     pub fn write(&self, start: Addr, blocks: &[Block]) -> Result<()> {

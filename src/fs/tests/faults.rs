@@ -10,7 +10,7 @@ use crate::Error;
 use crate::format::layout::{FIXED_BLOCKS, both_copies, home};
 use crate::format::pointer::Pointer;
 use crate::fs::SetAttr;
-use crate::store::{Block, BlockStore, DISK};
+use crate::store::{BLOCK_SIZE, Block, BlockStore, DISK};
 use crate::tree::anchor::Anchor;
 use crate::tree::disk::Disk;
 use crate::tree::walk;
@@ -125,4 +125,22 @@ fn a_full_host_is_given_the_space_that_was_freed() {
     new_file(&fs, "other", b"x");
     assert_eq!(errno(fs.commit()), libc::ENOSPC);
     fs.commit().unwrap();
+}
+
+#[test]
+fn a_block_that_arrived_garbled_is_read_again() {
+    for pages in [1, 100] {
+        let (ram, bytes) = (formatted(16), vec![7; pages * BLOCK_SIZE]);
+        let fs = open(ram.clone());
+        let ino = new_file(&fs, "file", &bytes);
+        fs.close().unwrap();
+        let good = [Block::padded(&bytes[..BLOCK_SIZE])];
+        let addr = (0..).find(|&at| ram.read(DISK, at..at + 1).unwrap() == good).unwrap();
+
+        let fs = open(ram.clone());
+        ram.write(DISK, addr, &[Block::zeros()]).unwrap();
+        assert_eq!(errno(fs.read(ino, 0, bytes.len(), &mut Vec::new())), libc::EIO);
+        ram.write(DISK, addr, &good).unwrap();
+        assert!(contents(&fs, ino) == bytes);
+    }
 }
