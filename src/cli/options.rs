@@ -228,7 +228,8 @@ impl Plan {
                 std::fs::create_dir_all(&self.point).map_err(failed)?;
             }
         }
-        Mount::new(&self.images, &self.point, &self.options)
+        let options = fuse::Options { ends_with_process: true, ..self.options.clone() };
+        Mount::new(&self.images, &self.point, &options)
     }
 }
 

@@ -1,10 +1,12 @@
-//! The top layer: it turns the kernel's requests into calls on [`Fs`](crate::fs::Fs), and holds no
+//! The top layer: it turns the kernel's requests into calls on `fs`, and holds no
 //! filesystem logic.
 //!
-//! `requests` speaks FUSE, helped by `serving`, `arguments`, `caller`, `listing` and `replies`.
-//! `mount` is the life of one mount, from the open of its image to its last commit. `kernel`
-//! attaches and detaches it, `table` finds it again, and `control` lets other programs talk to it.
-//! `kernel_cache` tells the kernel what they change. `handed` takes a mount that another has made.
+//! - `requests` speaks FUSE, helped by `serving`, `arguments`, `caller`, `listing`, `replies` and
+//!   `read_reply`. `turns` decides which threads listen.
+//! - `mount` is the life of one mount, from the open of its image to its last commit. `kernel`
+//!   attaches and detaches it, `handed` takes one that another has made, and `table` finds it again.
+//! - `control` lets other programs talk to a mount, and `kernel_cache` tells the kernel what they
+//!   change.
 
 mod arguments;
 mod caller;
@@ -29,7 +31,7 @@ pub(crate) use mount::{is_mount_point, unmount_by};
 use crate::stack;
 
 /// How to mount. By default only the caller has access, and setuid bits and devices do not work.
-#[derive(Clone, Default)]
+#[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Options {
     /// The layers below.
@@ -52,4 +54,6 @@ pub struct Options {
     pub gid: Option<u32>,
     /// Lets the kernel gather writes. Small ones get faster, and `ENOSPC` comes late.
     pub writeback_cache: bool,
+    /// The process ends soon after the mount, so a descriptor may stay open. `read_reply` needs that.
+    pub(crate) ends_with_process: bool,
 }

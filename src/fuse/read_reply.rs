@@ -2,6 +2,9 @@
 //!
 //! fuser sends one slice, which for several pages means copying them. A long reply is therefore
 //! written to the connection here, as a header and the pages in one vectored call.
+//!
+//! fuser's reply is then forgotten, or it would answer again. That keeps fuser's descriptor open
+//! for good, so only a process that ends with its mount does this.
 
 use std::io::IoSlice;
 use std::os::fd::OwnedFd;
@@ -20,16 +23,19 @@ const HEADER: usize = 16;
 pub(super) struct ReadReply<'a> {
     pub reply: ReplyData,
     pub request: u64,
-    pub connection: &'a OwnedFd,
+    /// Where a long reply may be written directly.
+    pub connection: Option<&'a OwnedFd>,
 }
 
 impl ReadReply<'_> {
-    fn write_directly(&self, contents: &Contents) -> nix::Result<usize> {
+    /// Tells whether the kernel took the reply, which it does whole or not at all.
+    fn write_directly(&self, contents: &Contents) -> bool {
+        let Some(connection) = self.connection else { return false };
         let mut header = [0; HEADER];
         header[..4].copy_from_slice(&((HEADER + contents.length()) as u32).to_ne_bytes());
         header[8..].copy_from_slice(&self.request.to_ne_bytes());
         let parts = [&header[..]].into_iter().chain(contents.parts());
-        writev(self.connection, &parts.map(IoSlice::new).collect::<Vec<_>>())
+        writev(connection, &parts.map(IoSlice::new).collect::<Vec<_>>()).is_ok()
     }
 }
 
@@ -39,8 +45,7 @@ impl Reply for ReadReply<'_> {
     fn send(self, result: Result<Contents, Errno>) {
         match result {
             Err(errno) => self.reply.error(errno),
-            Ok(contents) if contents.length() >= LONG && self.write_directly(&contents).is_ok() => {
-                // Dropped, it would answer again. All that leaks is a count on fuser's descriptor.
+            Ok(contents) if contents.length() >= LONG && self.write_directly(&contents) => {
                 std::mem::forget(self.reply);
             }
             Ok(contents) => match contents.parts().collect::<Vec<_>>()[..] {

@@ -247,8 +247,8 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let reply =
-            ReadReply { reply, request: request.unique().0, connection: &self.turns.connection };
+        let connection = self.options.ends_with_process.then_some(&*self.turns.connection);
+        let reply = ReadReply { reply, request: request.unique().0, connection };
         self.serve(reply, |fs, _| fs.read_shared(ino(file), offset, size as usize));
     }
 

@@ -16,7 +16,6 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 /// About the longest that a slow request holds up another.
 const TICK: Duration = Duration::from_millis(2);
-
 /// The longest that a thread polls after a reply.
 const POLL: Duration = Duration::from_micros(200);
 

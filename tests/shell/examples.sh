@@ -20,3 +20,7 @@ test_custom_layer_sees_the_writes_of_a_real_mount() {
     stratafs cat img file | cmp - file
     fsck-stratafs img
 }
+
+test_a_mount_through_the_library_leaves_no_descriptor_open() {
+    own_mount
+}
