@@ -58,4 +58,6 @@ pub use device::{Device, Images};
 pub use error::{Error, Result};
 pub use fs::{Atime, Attr, Kind};
 pub use make::{MakeOptions, make};
+#[doc(no_inline)]
+pub use uuid::Uuid;
 pub use volume::{Entry, File, Volume};

@@ -6,12 +6,14 @@ use std::time::{Duration, SystemTime};
 use uuid::Uuid;
 
 use crate::cache::{Cache, Policy, WriteMode};
+use crate::device::Device;
 use crate::format::header::Header;
 use crate::format::inode::{Inode, Kind, ROOT, Time};
 use crate::fs::{Atime, Fs};
 use crate::pages::{Limits, Pages};
 use crate::passthrough::Access;
 use crate::queue::{self, Order, Queue};
+use crate::span::BadCopy;
 use crate::store::{BLOCK_SIZE, Store, checksum};
 use crate::tree::Tree;
 use crate::{Error, Result};
@@ -121,6 +123,18 @@ pub(crate) fn open(device: Store, options: &Options) -> Result<Fs> {
         pages.start_threads()?;
     }
     Fs::open(pages, options.atime)
+}
+
+impl Device {
+    /// Opens the filesystem on this disk. An error names the disk.
+    pub(crate) fn open_fs(&self, options: &Options) -> Result<Fs> {
+        for BadCopy { member, block, error } in self.bad_records() {
+            log::warn!("{member}: block {block}: {error}; the next write to the volume mends this");
+        }
+        let mut options = options.clone();
+        options.read_only |= self.access == Access::Read;
+        open(self.store.clone(), &options).map_err(|error| error.of_image(&self.name))
+    }
 }
 
 /// What a new volume starts with.

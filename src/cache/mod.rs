@@ -158,7 +158,6 @@ impl BlockStore for Cache {
                 Lookup::Miss => blocks.extend(self.read_in(&mut slots, addr..run.end)?),
             }
         }
-
         self.helper.wake(&slots);
         Ok(blocks)
     }

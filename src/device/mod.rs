@@ -10,13 +10,12 @@ use std::time::Duration;
 pub(crate) use member::Member;
 
 use crate::format::member::MAX_MEMBERS;
-use crate::fs::Fs;
 use crate::heartbeat::{self, Heartbeat};
 use crate::passthrough::Access;
 use crate::span::{BadCopy, Part, Span};
 use crate::store::Store;
 use crate::text::escape_path;
-use crate::{Error, Result, nbd, stack};
+use crate::{Error, Result, nbd};
 
 /// Where a volume lies, and how to reach it.
 #[derive(Clone, Debug, Default)]
@@ -96,7 +95,8 @@ pub struct Device {
     members: Vec<Member>,
     span: Option<Arc<Span>>,
     heartbeat: Option<Arc<Heartbeat>>,
-    access: Access,
+    /// Only reading, if some image allows no more.
+    pub(crate) access: Access,
 }
 
 impl Device {
@@ -140,16 +140,6 @@ impl Device {
     /// As [`Span::adopt_volume`], if this is a span.
     pub(crate) fn adopt_volume(&self) -> Result<()> {
         self.span.iter().try_for_each(|span| span.adopt_volume())
-    }
-
-    /// Opens the filesystem on this disk. An error names the disk.
-    pub(crate) fn open_fs(&self, options: &stack::Options) -> Result<Fs> {
-        for BadCopy { member, block, error } in self.bad_records() {
-            log::warn!("{member}: block {block}: {error}; the next write to the volume mends this");
-        }
-        let mut options = options.clone();
-        options.read_only |= self.access == Access::Read;
-        stack::open(self.store.clone(), &options).map_err(|error| error.of_image(&self.name))
     }
 
     /// From now on, a program that wants the disk waits for it instead of being refused.

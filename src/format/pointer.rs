@@ -1,5 +1,7 @@
 //! Pointers, the blocks made of them, and the entries of the file table.
 
+use std::ops::Range;
+
 use bytes::{Buf, BufMut};
 
 use super::{Addr, Commit};
@@ -12,6 +14,8 @@ pub(crate) const FANOUT: u64 = (BLOCK_SIZE / POINTER_SIZE) as u64;
 pub(crate) const MAX_HEIGHT: u8 = 7;
 /// No file has a block at or past this index.
 pub(crate) const MAX_FILE_BLOCKS: u64 = span(MAX_HEIGHT);
+/// Every block that a file can have.
+pub(crate) const WHOLE_FILE: Range<u64> = 0..MAX_FILE_BLOCKS;
 
 pub(crate) const ENTRY_SIZE: usize = 64;
 pub(crate) const ENTRIES_PER_BLOCK: u64 = (BLOCK_SIZE / ENTRY_SIZE) as u64;

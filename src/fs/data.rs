@@ -218,7 +218,8 @@ impl Op<'_, '_> {
 }
 
 impl Fs {
-    /// Up to `length` bytes of a file from `offset` on, in one step and not copied.
+    /// Up to `length` bytes of a file from `offset` on, in one step and not copied. The caller
+    /// keeps `length` near [`MAX_TRANSFER`] at most, as the kernel does.
     pub fn read_shared(&self, ino: Ino, offset: u64, length: usize) -> Result<Contents> {
         let (contents, size) = self.read_op(ino, |op| {
             let mut node = op.load(ino)?;

@@ -8,9 +8,9 @@ use super::table::Node;
 use super::{Kind, Op, ROOT, SNAPSHOTS_NAME};
 use crate::error::{ensure, refuse_if};
 use crate::format::bucket::{self, Bucket, Entry, MAX_DEPTH, MAX_NAME};
+use crate::format::pointer::WHOLE_FILE;
 use crate::pages::Fill;
 use crate::store::Ino;
-use crate::tree::walk::WHOLE_FILE;
 use crate::{Error, Result};
 
 /// An entry that was found.

@@ -28,8 +28,8 @@ pub enum Caller {
 }
 
 impl Attr {
-    /// Whether the setuid or the setgid bit is on. If not, every [`Caller`] is treated alike.
-    pub fn is_set_id(&self) -> bool {
+    /// Whether the setuid or the setgid bit is on. If not, every caller is treated alike.
+    pub(crate) fn is_set_id(&self) -> bool {
         self.permissions & (SETUID | SETGID) != 0
     }
 }

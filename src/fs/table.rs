@@ -10,10 +10,9 @@ use crate::error::{ensure, refuse_if};
 use crate::format::inode::{
     ATTRIBUTES, FIRST_INO, Inode, Kind, RECORD_SIZE, RECORDS_PER_BLOCK, TableHead,
 };
-use crate::format::pointer::MAX_FILES;
+use crate::format::pointer::{MAX_FILES, WHOLE_FILE};
 use crate::pages::{Fill, Mark, Txn};
 use crate::store::{Block, Ino};
-use crate::tree::walk::WHOLE_FILE;
 use crate::{Error, Result};
 
 /// The most records that one allocation looks at.

@@ -5,6 +5,7 @@
 //! `tree`.
 //!
 //! Lock order: `epoch`, `batch`, the writer of `tree`, `state`. No I/O happens under `state`.
+//! A fetch takes none of the first three, so a thread that holds them may wait for one.
 
 mod admit;
 mod fetch;
@@ -95,6 +96,7 @@ struct Shared {
     /// Held by whoever writes back. Between two turns it keeps a batch that failed.
     batch: Mutex<Option<Batch>>,
     wake_flusher: Condvar,
+    /// Wakes those who want a page that another thread was fetching.
     fetch_ended: Condvar,
     read_ahead: ReadAhead,
     logged_syncs: AtomicU64,

@@ -125,7 +125,7 @@ impl ReadAhead {
         let (file, run) = plans.queue.pop_front().filter(|_| plans.running)?;
         plans.busy += 1;
         self.offer(&plans);
-        // The reader may have got there first.
+        // The reader may have got there first, which leaves the run empty or backwards.
         let passed = plans.streams.peek(&file).map_or(0, |stream| stream.next);
         Some((file, run.start.max(passed)..run.end))
     }
@@ -160,7 +160,8 @@ impl ReadAhead {
 }
 
 impl Pages {
-    /// Notes that some bytes were read, of a file that has `size`.
+    /// Notes that some bytes were read, of a file that has `size`: fetches those that will be
+    /// wanted next, and drops those that will not be wanted again.
     pub fn note_read(&self, file: Ino, bytes: &Range<u64>, size: u64) {
         const PAGE: u64 = BLOCK_SIZE as u64;
         let Shared { read_ahead, limits, state, .. } = &*self.shared;

@@ -1,4 +1,4 @@
-//! Decides which pages of a file's data are worth keeping once they have been read.
+//! Decides which pages of a file's data are worth keeping once they have been read or written.
 //!
 //! The kernel caches what it reads, so most are never asked for again, and memory that is touched
 //! for the first time costs more than the read did. So once the cache holds [`Limits::on_trust`]
@@ -12,6 +12,10 @@ use rustc_hash::FxBuildHasher;
 use super::Limits;
 use super::state::State;
 use crate::store::Ino;
+use crate::tree::Change;
+
+/// So many consecutive pages in one batch are a stream.
+const STREAM_PAGES: usize = 64;
 
 /// The pages that were lately read and not kept. It may forget one, and rarely makes one up.
 #[derive(Default)]
@@ -42,6 +46,18 @@ impl State {
                 if self.read_once.insert(file, index, limits.capacity) {
                     self.drop_clean(file, index..index + 1);
                 }
+            }
+        }
+    }
+
+    /// Drops the streams among changes that `tree` has taken.
+    pub fn written(&mut self, changes: &[Change], limits: &Limits) {
+        for Change { file, blocks, .. } in
+            changes.iter().filter(|change| change.blocks.len() >= STREAM_PAGES)
+        {
+            let run = blocks[0].0..blocks[blocks.len() - 1].0 + 1;
+            if run.start >= limits.on_trust() && run.end - run.start == blocks.len() as u64 {
+                self.drop_clean(*file, run);
             }
         }
     }

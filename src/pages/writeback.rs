@@ -18,8 +18,6 @@ use crate::{Error, Result};
 
 /// The most pages in a batch that is not a commit.
 const BATCH_PAGES: u64 = 1024;
-/// So many consecutive pages in one batch are a stream.
-const STREAM_PAGES: usize = 64;
 /// With this many blocks to discard, the flusher does not wait for the mount to go idle.
 const DISCARD_DEBT: u64 = 16_384;
 
@@ -192,15 +190,7 @@ impl Shared {
             writer.apply(&batch.changes)?;
             let mut state = self.state.lock();
             state.retire(batch, writer.room());
-            for Change { file, blocks, .. } in
-                batch.changes.iter().filter(|change| change.blocks.len() >= STREAM_PAGES)
-            {
-                let run = blocks[0].0..blocks[blocks.len() - 1].0 + 1;
-                if run.start >= self.limits.on_trust() && run.end - run.start == blocks.len() as u64
-                {
-                    state.drop_clean(*file, run);
-                }
-            }
+            state.written(&batch.changes, &self.limits);
         }
         *slot = None;
         Ok(())

@@ -77,7 +77,7 @@ impl Passthrough {
     }
 
     /// Announces that the lock will soon go, so that other programs wait instead of giving up.
-    pub fn finishing(&self) {
+    pub(crate) fn finishing(&self) {
         lock::mark_finishing(&self.file);
     }
 

@@ -4,7 +4,7 @@
 //!   rounds of the lock. Whoever ends a call wakes the caller that is to make the next one.
 //! - That caller also serves the neighbours that were merged with its request. If the merged call
 //!   fails it tries each alone, so a request fails only for its own reasons.
-//! - The lock is never held across I/O. [`schedule`] has the rules of order.
+//! - The lock is never held across I/O. `schedule` has the rules of order.
 
 mod schedule;
 #[cfg(test)]

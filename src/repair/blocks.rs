@@ -15,7 +15,7 @@ use crate::check::Progress;
 use crate::check::finding::{Field, Subject};
 use crate::format::layout::is_allocatable;
 use crate::format::pointer::{
-    ENTRIES_PER_BLOCK, FANOUT, FileEntry, MAX_FILE_BLOCKS, MAX_FILES, Pointer, Stored,
+    ENTRIES_PER_BLOCK, FANOUT, FileEntry, MAX_FILE_BLOCKS, MAX_FILES, Pointer, Stored, WHOLE_FILE,
 };
 use crate::format::snapshot::{LIST_BLOCKS, SLOTS_PER_BLOCK, Snapshot};
 use crate::format::{Addr, Commit};
@@ -23,7 +23,7 @@ use crate::store::{Block, DISK, Ino};
 use crate::tree::claims::Claims;
 use crate::tree::overhaul::Overhaul;
 use crate::tree::twin::Twin;
-use crate::tree::walk::{Place, WHOLE_FILE};
+use crate::tree::walk::Place;
 
 /// Both copies of every block from the table's root down to a file's data.
 const PATH_BLOCKS: u64 = 2 * 2 * 8;

@@ -11,11 +11,10 @@ use super::files::Files;
 use super::outcome::{Action, bytes_of};
 use crate::Result;
 use crate::format::inode::{Inode, Kind};
-use crate::format::pointer::{FileEntry, MAX_FILE_BLOCKS, Pointer};
+use crate::format::pointer::{FileEntry, MAX_FILE_BLOCKS, Pointer, WHOLE_FILE};
 use crate::format::xattr::{self, Xattrs};
 use crate::fs::validate_acls;
 use crate::store::{BLOCK_SIZE, Block, Ino};
-use crate::tree::walk::WHOLE_FILE;
 
 pub(super) fn mend(files: &mut Files<'_>, lost_entries: &RangeSet<u64>) -> Result<()> {
     files.each_inode(|files, ino, inode| {

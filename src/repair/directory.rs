@@ -11,9 +11,9 @@ use crate::Result;
 use crate::check::finding::Field;
 use crate::format::bucket::{Bucket, Entry, MAX_DEPTH, positions_of};
 use crate::format::inode::{Inode, Kind, ORPHANS};
+use crate::format::pointer::WHOLE_FILE;
 use crate::store::{Block, Ino};
 use crate::text::escape;
-use crate::tree::walk::WHOLE_FILE;
 
 #[derive(Clone, Copy)]
 pub(super) struct Target {

@@ -11,10 +11,10 @@ use rangemap::RangeSet;
 use super::outcome::{Action, Journal};
 use crate::check::finding::Subject;
 use crate::format::inode::{ATTRIBUTES, Inode, RECORD_SIZE, RECORDS_PER_BLOCK};
-use crate::format::pointer::{FileEntry, Pointer};
+use crate::format::pointer::{FileEntry, Pointer, WHOLE_FILE};
 use crate::store::{Block, Ino};
 use crate::tree::overhaul::Overhaul;
-use crate::tree::walk::{self, Place, WHOLE_FILE};
+use crate::tree::walk::{self, Place};
 use crate::tree::{Backing, Change};
 use crate::{Error, Result};
 

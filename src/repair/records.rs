@@ -13,9 +13,8 @@ use crate::format::inode::{
     ATTRIBUTES, FIRST_INO, Inode, Kind, MAX_FILE_SIZE, ORPHANS, RECORD_SIZE, RECORDS_PER_BLOCK,
     ROOT, TableHead,
 };
-use crate::format::pointer::{ENTRIES_PER_BLOCK, FileEntry, MAX_FILES, Pointer};
+use crate::format::pointer::{ENTRIES_PER_BLOCK, FileEntry, MAX_FILES, Pointer, WHOLE_FILE};
 use crate::store::{BLOCK_SIZE, Ino};
-use crate::tree::walk::WHOLE_FILE;
 
 /// How many blocks of a file are looked at to tell whether it is a directory.
 const SAMPLE: usize = 64;

@@ -10,9 +10,9 @@ use rangemap::RangeSet;
 use super::change::{Backing, Change};
 use super::disk::Disk;
 use super::space::{Lane, Space};
-use super::walk::{self, Place, WHOLE_FILE};
+use super::walk::{self, Place};
 use crate::format::pointer::{
-    ENTRIES_PER_BLOCK, FANOUT, FileEntry, POINTER_SIZE, Pointer, Stored, is_vital, span,
+    ENTRIES_PER_BLOCK, FANOUT, FileEntry, POINTER_SIZE, Pointer, Stored, WHOLE_FILE, is_vital, span,
 };
 use crate::format::{Addr, Commit};
 use crate::store::Block;

@@ -6,14 +6,9 @@ use rustc_hash::FxHashSet;
 
 use super::disk::Disk;
 use crate::format::Addr;
-use crate::format::pointer::{
-    ENTRIES_PER_BLOCK, FANOUT, FileEntry, MAX_FILE_BLOCKS, Pointer, span,
-};
+use crate::format::pointer::{ENTRIES_PER_BLOCK, FANOUT, FileEntry, Pointer, WHOLE_FILE, span};
 use crate::store::Ino;
 use crate::{Error, Result};
-
-/// Every block that a file can have.
-pub(crate) const WHOLE_FILE: Range<u64> = 0..MAX_FILE_BLOCKS;
 
 /// The place of a pointer in its file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

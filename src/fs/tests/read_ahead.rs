@@ -1,5 +1,6 @@
 //! What read-ahead fetches, and what it gains on a slow disk.
 
+use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use super::*;
@@ -66,6 +67,63 @@ fn random_reads_fetch_almost_nothing_extra() {
         fs.stats().device.bytes_read - before
     });
     assert!(with <= without + without / 20, "{with} bytes against {without}");
+}
+
+#[test]
+fn streams_see_what_was_written_amid_commits_syncs_and_eviction() {
+    const PAGES: u64 = 1024;
+    let (ram, ino) = disk_with_a_file();
+    let disk = Arc::new(Slow::new(ram, Duration::from_micros(200)));
+    let options = Options { cache_size: stack::MIN_CACHE_SIZE, ..Options::default() };
+    let (fs, mut rng) = (stack::open(disk, &options).unwrap(), rng());
+    // The second byte of each page counts its writes, from the value that the file began with.
+    let writes: Vec<AtomicU8> = (0..PAGES).map(|_| AtomicU8::new(0)).collect();
+    let write = || {
+        for turn in 0..400 {
+            let page = rng.u64(..PAGES);
+            let count = writes[page as usize].load(SeqCst) + 1;
+            fs.write(ino, page * PAGE + 1, &[count.wrapping_add(page as u8)]).unwrap();
+            writes[page as usize].store(count, SeqCst);
+            if turn % 4 == 0 { fs.commit() } else { fs.fsync(ino, true) }.unwrap();
+        }
+    };
+    let stream = || {
+        let mut bytes = Vec::new();
+        for page in 0..PAGES {
+            let least = writes[page as usize].load(SeqCst);
+            fs.read(ino, page * PAGE, BLOCK_SIZE, &mut bytes).unwrap();
+            assert_eq!(bytes[0], page as u8);
+            assert!(bytes[1].wrapping_sub(page as u8) >= least, "page {page} is stale");
+        }
+    };
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(write);
+        while !writer.is_finished() {
+            let other = scope.spawn(stream);
+            stream();
+            other.join().unwrap();
+        }
+    });
+    stream();
+}
+
+#[test]
+fn reading_does_not_drop_what_a_read_only_open_replayed() {
+    let (ram, ino) = disk_with_a_file();
+    let fs = open(ram.clone());
+    fs.write(ino, 500 * PAGE + 1, b"logged").unwrap();
+    fs.fsync(ino, false).unwrap();
+    assert_eq!(fs.stats().tree.logged_syncs, 1);
+    drop(fs);
+
+    let options =
+        Options { read_only: true, cache_size: stack::MIN_CACHE_SIZE, ..Options::default() };
+    let (fs, mut bytes) = (stack::open(ram, &options).unwrap(), Vec::new());
+    for _ in 0..2 {
+        (0..1024).step_by(4).for_each(|first| read_pages(&fs, ino, first, 4));
+        fs.read(ino, 500 * PAGE + 1, 6, &mut bytes).unwrap();
+        assert_eq!(bytes, b"logged");
+    }
 }
 
 #[test]
