@@ -96,26 +96,25 @@ impl ReadAhead {
         self.wake.notify_all();
     }
 
-    /// Plans what to fetch after a read, and tells whether that read continued a stream.
-    fn follow(&self, file: Ino, read: Range<u64>, length: u64, limits: &Limits) -> bool {
+    /// Plans what to fetch after a read.
+    fn follow(&self, file: Ino, read: Range<u64>, length: u64, limits: &Limits) {
         let mut plans = self.plans.lock();
         if !plans.running {
-            return false;
+            return;
         }
         let pointless = read.start > limits.on_trust() && !self.is_device_slow();
         let stream = plans.streams.get_or_insert_mut(file, Stream::default);
         let run = stream.advance(read, limits.read_ahead);
-        let (sequential, end) = (stream.window > 0, run.end.min(length));
+        let end = run.end.min(length);
         if pointless {
             stream.ahead = stream.next;
-            return sequential;
+            return;
         }
         let starts = (run.start..end).step_by(FETCH_PAGES as usize);
         for start in starts.take(QUEUE_LENGTH - plans.queue.len()) {
             plans.queue.push_back((file, start..end.min(start + FETCH_PAGES)));
         }
         self.offer(&plans);
-        sequential
     }
 
     /// Waits for pages to fetch. The caller then counts as busy until it calls `done`.
@@ -169,9 +168,11 @@ impl Pages {
         if bytes.is_empty() {
             return;
         }
-        let sequential = read.end < length && read_ahead.follow(file, read.clone(), length, limits);
+        if read.end < length {
+            read_ahead.follow(file, read.clone(), length, limits);
+        }
         let end = if bytes.end == size { length } else { bytes.end / PAGE };
-        state.lock().consumed(file, read.start..end, sequential, limits);
+        state.lock().consumed(file, read.start..end, limits);
     }
 }
 

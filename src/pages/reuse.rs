@@ -2,7 +2,7 @@
 //!
 //! The kernel caches what it reads, so most are never asked for again, and memory that is touched
 //! for the first time costs more than the read did. So once the cache holds [`Limits::on_trust`]
-//! pages, a page stays only if it is read a second time. A long sequential stream never stays.
+//! pages, a page stays only if it is read a second time, and a written stream not at all.
 
 use std::hash::BuildHasher;
 use std::ops::Range;
@@ -17,7 +17,7 @@ use crate::tree::Change;
 /// So many consecutive pages in one batch are a stream.
 const STREAM_PAGES: usize = 64;
 
-/// The pages that were lately read and not kept. It may forget one, and rarely makes one up.
+/// The pages that were lately read. It may forget one, and rarely makes one up.
 #[derive(Default)]
 pub(super) struct ReadOnce {
     fingerprints: Vec<u32>,
@@ -29,23 +29,21 @@ impl ReadOnce {
         if self.fingerprints.is_empty() {
             self.fingerprints = vec![0; room as usize];
         }
-        let hash = FxBuildHasher.hash_one((file, index));
-        let fingerprint = (hash >> 32) as u32 | 1;
-        std::mem::replace(&mut self.fingerprints[(hash % room) as usize], fingerprint)
-            != fingerprint
+        // Neighbours take neighbouring slots. So a file that would fit is remembered whole, and a
+        // much longer one has been forgotten when its next pass comes.
+        let slot = FxBuildHasher.hash_one(file).wrapping_add(index) % room;
+        let fingerprint = FxBuildHasher.hash_one((file, index)) as u32 | 1;
+        std::mem::replace(&mut self.fingerprints[slot as usize], fingerprint) != fingerprint
     }
 }
 
 impl State {
     /// Drops those of some pages, now read to their ends, that are unlikely to be wanted again.
-    pub fn consumed(&mut self, file: Ino, run: Range<u64>, sequential: bool, limits: &Limits) {
-        if sequential && run.start >= limits.on_trust() {
-            self.drop_clean(file, run);
-        } else if self.cached > limits.on_trust() {
-            for index in run {
-                if self.read_once.insert(file, index, limits.capacity) {
-                    self.drop_clean(file, index..index + 1);
-                }
+    pub fn consumed(&mut self, file: Ino, run: Range<u64>, limits: &Limits) {
+        let crowded = self.cached > limits.on_trust();
+        for index in run {
+            if self.read_once.insert(file, index, limits.capacity) && crowded {
+                self.drop_clean(file, index..index + 1);
             }
         }
     }

@@ -53,14 +53,30 @@ test_cache_none_leaves_the_layer_out() {
     done
 }
 
+# Past the kernel's cache, so that the daemon sees it.
+read_again() {
+    dd if=mnt/file of=/dev/null bs=1M iflag=direct status=none
+}
+
+test_a_long_file_stays_in_memory_once_it_is_read_again() {
+    local before
+    cold_file
+    cat mnt/file >/dev/null
+    holds "$(counter pages.cached) <= 4096"
+    read_again
+    before=$(counter device.bytes_read)
+    read_again
+    equal "$(counter device.bytes_read)" "$before"
+}
+
 test_cache_size_bounds_the_pages() {
     local option
     cold_file
-    cat mnt/file >/dev/null
+    for _ in 1 2; do read_again; done
     holds "$(counter pages.cached) >= 8192"
     for option in --cache-size=4M -ocache_size=4M; do
         cold_file "$option"
-        cat mnt/file >/dev/null
+        for _ in 1 2; do read_again; done
         holds "$(counter pages.cached) <= 1024"
     done
 }
