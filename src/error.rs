@@ -61,6 +61,7 @@ impl Error {
     pub(crate) fn of_image(self, image: &str) -> Self {
         match self {
             Error::Io { .. } | Error::Flush { .. } => self,
+            Error::Unusable(ref why) if why.starts_with(&format!("{image}: ")) => self,
             _ => Error::Unusable(format!("{image}: {self}")),
         }
     }

@@ -52,7 +52,7 @@ pub(super) struct Arguments {
     /// Log more; repeat for more still
     #[arg(short, long, action = ArgAction::Count)]
     verbose: u8,
-    /// An image file or a block device
+    /// An image file, a block device or an NBD URI; for a span, each of its members
     #[arg(value_name = "IMAGE", required = true)]
     images: Vec<PathBuf>,
 }

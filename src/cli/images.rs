@@ -35,7 +35,7 @@ pub(super) fn parse_timeout(text: &str) -> Result<Duration, String> {
     }
 }
 
-/// For a command that takes one image, and more arguments after it.
+/// The rest of a span, for a command that takes more arguments after its image.
 #[derive(clap::Args)]
 #[group(skip)]
 pub(super) struct MemberArgs {
@@ -48,6 +48,10 @@ pub(super) struct MemberArgs {
 
 impl MemberArgs {
     pub fn images(&self, first: &std::path::Path) -> Images {
-        self.reach.images(&[&[first.to_owned()], &self.members[..]].concat())
+        self.after(&[first.to_owned()])
+    }
+
+    pub fn after(&self, first: &[PathBuf]) -> Images {
+        self.reach.images(&[first, &self.members].concat())
     }
 }

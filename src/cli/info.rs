@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::path::PathBuf;
 
-use super::images::ReachArgs;
+use super::images::MemberArgs;
 use crate::device::{Device, Images};
 use crate::fuse::control::{Client, Description};
 use crate::fuse::is_mount_point;
@@ -17,16 +17,17 @@ pub(super) struct Arguments {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    reach: ReachArgs,
-    /// An image, or the place where one is mounted
+    members: MemberArgs,
+    /// The images of a volume, or the place where it is mounted
     #[arg(value_name = "IMAGE|MOUNTPOINT", required = true)]
     paths: Vec<PathBuf>,
 }
 
 pub(super) fn execute(arguments: &Arguments) -> Result<()> {
-    let volume = match &arguments.paths[..] {
+    let images = arguments.members.after(&arguments.paths);
+    let volume = match &images.paths[..] {
         [point] if is_mount_point(point) => Client::connect(point)?.info()?,
-        paths => describe(&arguments.reach.images(paths))?,
+        _ => describe(&images)?,
     };
     let text =
         if arguments.json { format!("{:#}\n", serde_json::json!(volume)) } else { table(&volume) };

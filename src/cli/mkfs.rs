@@ -50,7 +50,8 @@ pub(super) struct Arguments {
     /// Log more; may be repeated
     #[arg(short, long, action = clap::ArgAction::Count)]
     verbose: u8,
-    /// A block device, or a file, which is created sparse if it is missing
+    /// A block device, an NBD URI, or a file, which is created sparse if it is missing. Several
+    /// make one volume, and --size is then that of each
     #[arg(value_name = "IMAGE", required = true)]
     images: Vec<PathBuf>,
 }

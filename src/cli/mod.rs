@@ -61,7 +61,13 @@ fn parse_words<Arguments: clap::Parser>(
 ) -> Arguments {
     Arguments::try_parse_from(words).unwrap_or_else(|error| {
         if !error.use_stderr() {
-            error.exit();
+            if let Err(cause) = error.print()
+                && cause.kind() != std::io::ErrorKind::BrokenPipe
+            {
+                report(program, &Error::io("standard output", cause));
+                std::process::exit(usage_status);
+            }
+            std::process::exit(0);
         }
         if error.kind() != ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
             refuse_usage(program, usage_status, &one_line(&error));

@@ -92,8 +92,8 @@ pub(super) struct Arguments {
     /// last word wins. Those of fstab, such as nofail and x-*, have no effect
     #[arg(short = 'o', value_name = "OPTION,...")]
     options: Vec<OsString>,
-    /// The image, and then the directory to mount it on
-    #[arg(value_names = ["IMAGE", "MOUNTPOINT"], required = true, num_args = 1..)]
+    /// The images of a volume, in any order, and then the directory to mount it on
+    #[arg(value_name = "IMAGE|MOUNTPOINT", required = true, num_args = 1..)]
     paths: Vec<PathBuf>,
 }
 

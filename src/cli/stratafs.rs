@@ -27,6 +27,7 @@ pub(super) struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Mount an image, and return once the mount is usable
+    #[command(override_usage = "stratafs mount [OPTIONS] <IMAGE>... <MOUNTPOINT>")]
     Mount(mount::Arguments),
     /// Unmount, and return once everything is durable; fail if it is not
     #[command(alias = "umount")]
@@ -35,6 +36,7 @@ enum Command {
         mountpoint: PathBuf,
     },
     /// Mount an image, run a command, unmount, and exit as the command did
+    #[command(override_usage = "stratafs run [OPTIONS] <IMAGE>... <MOUNTPOINT> -- <COMMAND>...")]
     Run(run::Arguments),
     /// Commit every change now
     Sync {

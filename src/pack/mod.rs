@@ -56,18 +56,41 @@ pub(crate) struct PackOptions {
 
 /// Makes a durable filesystem with the source's files. It gives up soon after `stop` says so.
 pub(crate) fn pack(images: &Images, options: &PackOptions, stop: Stop<'_>) -> Result<()> {
-    let source = Source::open(&options.from)?;
+    let source = open_source(options.from.clone(), stop)?;
     let target = Target::prepare(images, &options.make)?;
     let job = Job::start(source, &target.name, target.identities.clone(), &options.make, stop)?;
     // A source that is no archive at all is refused before a device loses what it held.
     let built = job.receive().and_then(|first| {
         make(&target.images, &job.making)?;
+        target.check_old_files_unwritten()?;
         let device = Device::open(&target.images, Access::Write)?;
         job.build(device.store.clone(), target.can_grow && options.make.size.is_none(), first)
     });
     job.progress.finish();
     built.map_err(|error| target.by_final_names(error))?;
     target.publish()
+}
+
+/// Opening a FIFO waits for its writer, so another thread does it while this one heeds `stop`.
+fn open_source(path: PathBuf, stop: Stop<'_>) -> Result<Source> {
+    let name = crate::text::escape_path(&path);
+    let (sender, opened) = std::sync::mpsc::channel();
+    let thread = std::thread::Builder::new().spawn(move || _ = sender.send(Source::open(&path)));
+    thread.map_err(|cause| Error::io("starting a thread", cause))?;
+    loop {
+        match opened.recv_timeout(PATIENCE) {
+            Ok(source) => return source,
+            Err(RecvTimeoutError::Timeout) if stop() => return Err(interrupted(&name)),
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => {
+                return Err(Error::Bug("opening the source panicked".into()));
+            }
+        }
+    }
+}
+
+fn interrupted(name: &str) -> Error {
+    Error::Unusable(format!("{name}: interrupted; no image was made"))
 }
 
 /// A source that is being read.
@@ -145,7 +168,7 @@ impl<'a> Job<'a> {
 
     fn go_on(&self) -> Result<()> {
         if (self.stop)() {
-            return Err(Error::Unusable(format!("{}: interrupted; no image was made", self.image)));
+            return Err(interrupted(self.image));
         }
         Ok(())
     }

@@ -5,7 +5,7 @@
 //! a file is written in place.
 
 use std::fs::{self, File, Metadata};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 
@@ -49,6 +49,7 @@ struct Old {
     _lock: Member,
     metadata: Metadata,
     is_blank: bool,
+    start: Vec<u8>,
 }
 
 fn refusal(name: &str, problem: &str) -> Error {
@@ -80,6 +81,21 @@ impl Target {
             staged.push(one);
         }
         Ok(Target { images, name, identities, can_grow, staged })
+    }
+
+    /// Refuses a file that an export or a loop device among the images stands for: the rename would
+    /// take that member's name. It shows only once they have been formatted.
+    pub fn check_old_files_unwritten(&self) -> Result<()> {
+        for Staged { destination, name, old, .. } in &self.staged {
+            let Some(old) = old else { continue };
+            if start_of(destination).map_err(|cause| Error::io(name, cause))? != old.start {
+                return Err(refusal(
+                    name,
+                    "is given twice, also as a device or an export; leave one out",
+                ));
+            }
+        }
+        Ok(())
     }
 
     /// Makes an error speak of the images as the user named them.
@@ -120,6 +136,12 @@ fn destination_of(path: &Path) -> Result<Option<PathBuf>> {
     real.map(Some).map_err(|cause| explain(&name, cause))
 }
 
+/// The blocks of a file that hold a volume's header and a member's record.
+fn start_of(path: &Path) -> io::Result<Vec<u8>> {
+    let mut start = Vec::new();
+    File::open(path)?.take(2 * BLOCK_SIZE as u64).read_to_end(&mut start).map(|_| start)
+}
+
 fn explain(name: &str, cause: io::Error) -> Error {
     match cause.kind() {
         ErrorKind::NotFound => refusal(name, "its directory does not exist; create that first"),
@@ -137,12 +159,13 @@ impl Old {
         let lock = Member::open(path, &Images::default(), Access::Write)?.guarded()?;
         let file = File::open(path).map_err(failed)?;
         let metadata = file.metadata().map_err(failed)?;
+        let start = start_of(path).map_err(failed)?;
         match blank::contents(&file, metadata.len()).map_err(failed)? {
             Some(contents) if !force => Err(refusal(
                 &name,
                 &format!("already holds {contents}; use --force to overwrite it"),
             )),
-            contents => Ok(Old { _lock: lock, metadata, is_blank: contents.is_none() }),
+            contents => Ok(Old { _lock: lock, metadata, is_blank: contents.is_none(), start }),
         }
     }
 }

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# `run`, `sync` and `info`.
+# `run`, `sync` and `info`, and slips of the hand in any command.
 
 test_run_exits_as_its_command_did() {
     exits 7 stratafs run --create 16M img mnt -- sh -c 'echo kept >mnt/file; exit 7'
@@ -41,6 +41,54 @@ test_info_is_the_same_for_an_image_and_its_mount() {
     equal "$(stratafs info --json img | jq -c "$stable")" "$mounted"
     equal "$(jq -c '[.[0, 2, 4, 5]]' <<<"$mounted")" '["my\tdisk",1,67108864,3]'
     contains "$(stratafs info img)" '^label +my\\.+disk$'
+}
+
+test_info_takes_a_span_either_way() {
+    mkfs-stratafs --size 16M a b c
+    equal "$(stratafs info --member c a b)" "$(stratafs info a b c)"
+}
+
+test_help_shows_the_true_usage_and_reports_a_full_output() {
+    contains "$(stratafs mount --help)" '<IMAGE>\.\.\. <MOUNTPOINT>$'
+    contains "$(stratafs run --help)" '<IMAGE>\.\.\. <MOUNTPOINT> -- '
+    for program in stratafs mkfs-stratafs fsck-stratafs; do
+        refused 'standard output: No space' sh -c "$program --help >/dev/full"
+    done
+}
+
+test_a_signal_ends_the_wait_for_a_fifos_writer() {
+    mkfifo fifo
+    mkfs-stratafs --from fifo img 2>said &
+    local packer=$!
+    eventually sh -c "grep -qx signals /proc/$packer/task/*/comm"
+    kill -TERM "$packer"
+    exits 143 wait "$packer"
+    contains "$(cat said)" 'fifo: interrupted'
+    not test -e img
+}
+
+test_a_file_and_its_export_are_not_two_members() {
+    local uri='nbd+unix:///?socket=sock'
+    truncate -s 32M img
+    nbdkit --foreground --pidfile pid --unix sock file img &
+    eventually test -s pid
+    refused 'img: .*given twice' mkfs-stratafs --force "$uri" img
+    refused 'img: .*given twice' mkfs-stratafs --force --from mnt img "$uri"
+    mkfs-stratafs --force "$uri"
+    refused '^stratafs: [^ ]*: an export keeps its size' stratafs resize "$uri" 1G
+}
+
+test_fsck_finds_the_members_in_any_fstab_that_mount_reads() {
+    local line
+    mkfs-stratafs --size 16M a b
+    ln -s "$(command -v fsck-stratafs)" fsck.stratafs
+    for line in '%s /m stratafs member=b' '%s /m stratafs member=b\r\n' \
+        '# caf\xe9\n\n \t%s\t\t/m  fuse.stratafs  ro,,member="b" 0 2 # note \r\n'; do
+        # shellcheck disable=SC2059 # the line is the format
+        printf "$line" "$PWD/a" >fstab
+        contains "$(findmnt --tab-file fstab -no OPTIONS /m)" member=
+        FSTAB_FILE=fstab ./fsck.stratafs "$PWD/a"
+    done
 }
 
 test_info_ends_quietly_on_a_closed_pipe() {
