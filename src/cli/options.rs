@@ -217,7 +217,9 @@ impl Plan {
 
     /// Makes what is missing, if that was asked for, and mounts.
     pub fn mount(&self) -> Result<Mount> {
-        if let Some(size) = self.create {
+        if let Some(size) = self.create
+            && !is_no_directory(&self.point)
+        {
             if self.images.paths.iter().all(|image| is_missing(image)) {
                 make(&self.images, &MakeOptions { size: Some(size), ..Default::default() })?;
             }
@@ -231,6 +233,11 @@ impl Plan {
         let options = fuse::Options { ends_with_process: true, ..self.options.clone() };
         Mount::new(&self.images, &self.point, &options)
     }
+}
+
+/// Whether mounting there is sure to be refused. A dead mount or a mounted descriptor is not.
+fn is_no_directory(path: &Path) -> bool {
+    path.metadata().map_or_else(|cause| cause.kind() == ErrorKind::NotADirectory, |it| it.is_file())
 }
 
 fn is_missing(path: &Path) -> bool {

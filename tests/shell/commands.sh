@@ -43,6 +43,13 @@ test_info_is_the_same_for_an_image_and_its_mount() {
     contains "$(stratafs info img)" '^label +my\\.+disk$'
 }
 
+test_create_makes_no_image_for_a_mount_point_that_is_a_file() {
+    touch file
+    refused 'file: not a directory' stratafs mount --create 16M img file
+    refused 'file/below: ' stratafs mount --create 16M img file/below
+    not test -e img
+}
+
 test_info_takes_a_span_either_way() {
     mkfs-stratafs --size 16M a b c
     equal "$(stratafs info --member c a b)" "$(stratafs info a b c)"
