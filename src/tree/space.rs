@@ -23,8 +23,8 @@ const LONG_RUN: u64 = 16;
 const PATIENCE: u32 = 4;
 /// How far second copies lie from the first.
 const COPY_DISTANCE: u64 = 8192;
-/// The search for free blocks goes back to a run that is freed this far behind it.
-const REWIND: Range<u64> = 1..256;
+/// How far the search for free blocks goes back after a commit.
+const REWIND: u64 = 256;
 /// A shorter discard costs the host more than it returns.
 const MIN_DISCARD: u64 = 4;
 /// How far a discard reaches into the free blocks on each side, which an earlier mount may have left.
@@ -193,20 +193,26 @@ impl Space {
             self.waiting.pop_front_if(|(readers, _)| readers.strong_count() == 0)
         {
             for run in runs {
-                // Small commits then go round a few blocks, which the host overwrites, not allocates.
-                for cursor in &mut self.cursors {
-                    if REWIND.contains(&cursor.next.saturating_sub(run.start)) {
-                        cursor.next = run.start;
-                    }
-                }
                 disk.below.hint(DISK, run.clone(), Hint::Freed);
                 self.held.remove(run.clone());
                 self.held_blocks -= run.end - run.start;
                 self.discard_debt += run.end - run.start;
                 self.undiscarded.insert(run);
             }
+            self.rewind();
         }
         self.waiting.is_empty()
+    }
+
+    /// Moves each cursor back to the free blocks close behind it that the host still stores.
+    /// Small commits then go round a few blocks, and a flush need not wait for the host to allocate.
+    fn rewind(&mut self) {
+        for cursor in &mut self.cursors {
+            let behind = cursor.next.saturating_sub(REWIND)..cursor.next;
+            if let Some(run) = self.undiscarded.overlapping(&behind).next() {
+                cursor.next = run.start.max(behind.start);
+            }
+        }
     }
 
     /// Whether so many runs wait that they should be discarded for the memory's sake.

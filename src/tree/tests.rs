@@ -1,4 +1,4 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::*;
@@ -162,4 +162,17 @@ fn a_file_conforms_as_a_block_store() {
     for file in [Ino(3), FILE] {
         check(Subject::File(file), || Arc::new(new_tree(1 << 20).1));
     }
+}
+
+#[test]
+fn small_commits_go_round_a_few_blocks() {
+    let (_, tree) = new_tree(70_000);
+    let mut homes = BTreeSet::new();
+    for n in 0..200 {
+        tree.write(FILE, 0, &[numbered(n)]).unwrap();
+        tree.sync(FILE).unwrap();
+        let Pointer::Stored(table) = tree.writer().draft.root.table.root else { panic!() };
+        homes.extend([table.addr, table.copy.unwrap()]);
+    }
+    assert!(homes.len() <= 12, "the file table went to {homes:?}");
 }
