@@ -209,8 +209,10 @@ impl Space {
     fn rewind(&mut self) {
         for cursor in &mut self.cursors {
             let behind = cursor.next.saturating_sub(REWIND)..cursor.next;
-            if let Some(run) = self.undiscarded.overlapping(&behind).next() {
-                cursor.next = run.start.max(behind.start);
+            // A run that begins further back is left whole, for a long write.
+            let mut runs = self.undiscarded.overlapping(&behind);
+            if let Some(run) = runs.find(|run| run.start >= behind.start) {
+                cursor.next = run.start;
             }
         }
     }

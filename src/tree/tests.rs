@@ -176,3 +176,20 @@ fn small_commits_go_round_a_few_blocks() {
     }
     assert!(homes.len() <= 12, "the file table went to {homes:?}");
 }
+
+#[test]
+fn small_commits_leave_a_long_free_run_whole() {
+    let (_, tree) = new_tree(70_000);
+    tree.write(FILE, 0, &vec![numbered(1); 8000]).unwrap();
+    tree.sync(FILE).unwrap();
+    tree.set_size(FILE, 0).unwrap();
+    tree.sync(FILE).unwrap();
+    let mut homes = BTreeSet::new();
+    for n in 0..20 {
+        let file = Ino(FILE.0 + n);
+        tree.write(file, 0, &[numbered(n)]).unwrap();
+        tree.sync(file).unwrap();
+        homes.insert(stored(tree.with_file(file, |entry| Ok(entry.root)).unwrap()).0);
+    }
+    assert!(homes.last().unwrap() - homes.first().unwrap() < 512, "the files went to {homes:?}");
+}
