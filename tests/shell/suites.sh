@@ -50,8 +50,9 @@ test_pjdfstest_with_writeback_cache() {
 
 # run_fsx FILE_SIZE [OPTION...]
 run_fsx() {
-    local count=10000
-    if is_long; then count=1000000; fi
+    local round rounds=1
+    # fsx never unmaps what it has read, so one long run would crawl and then run out of mappings.
+    if is_long; then rounds=100; fi
     seed_random
     {
         printf 'flen = %s\n[weights]\n' "$1"
@@ -60,7 +61,9 @@ run_fsx() {
             sendfile posix_fadvise copy_file_range
     } >fsx.toml
     new_mount "${@:2}"
-    fsx -f fsx.toml -N "$count" -S "$STRATAFS_SEED" -P . mnt/file
+    for ((round = 0; round < rounds; round++)); do
+        fsx -f fsx.toml -N 10000 -S $((STRATAFS_SEED + round)) -P . mnt/file
+    done
     cp mnt/file expected
     remount
     cmp expected mnt/file
