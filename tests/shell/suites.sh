@@ -55,7 +55,8 @@ run_fsx() {
     if is_long; then rounds=100; fi
     seed_random
     {
-        printf 'flen = %s\n[weights]\n' "$1"
+        # fsx would otherwise call fallocate with no length, which every Linux filesystem refuses.
+        printf 'flen = %s\n[opsize]\nmin = 1\n[weights]\n' "$1"
         printf '%s = 10\n' read write mapread mapwrite
         printf '%s = 1\n' close_open invalidate truncate fsync fdatasync posix_fallocate punch_hole \
             sendfile posix_fadvise copy_file_range
