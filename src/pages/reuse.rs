@@ -2,7 +2,7 @@
 //!
 //! The kernel caches what it reads, so most are never asked for again, and memory that is touched
 //! for the first time costs more than the read did. So once the cache holds [`Limits::on_trust`]
-//! pages, a page stays only if it is read a second time, and a written stream not at all.
+//! pages, a page stays only if it is used a second time, and a written stream not at all.
 
 use std::hash::BuildHasher;
 use std::ops::Range;
@@ -14,16 +14,16 @@ use super::state::State;
 use crate::store::Ino;
 use crate::tree::Change;
 
-/// So many consecutive pages in one batch are a stream.
-const STREAM_PAGES: usize = 64;
+/// So many pages of a file in one batch are a bulk write, and if consecutive a stream.
+const BULK_PAGES: usize = 64;
 
-/// The pages that were lately read. It may forget one, and rarely makes one up.
+/// The pages that were lately used. It may forget one, and rarely makes one up.
 #[derive(Default)]
-pub(super) struct ReadOnce {
+pub(super) struct UsedOnce {
     fingerprints: Vec<u32>,
 }
 
-impl ReadOnce {
+impl UsedOnce {
     /// Notes a page among about `room` others, and tells whether it is new.
     fn insert(&mut self, file: Ino, index: u64, room: u64) -> bool {
         if self.fingerprints.is_empty() {
@@ -38,23 +38,27 @@ impl ReadOnce {
 }
 
 impl State {
-    /// Drops those of some pages, now read to their ends, that are unlikely to be wanted again.
+    /// Drops those of some pages, now used to their ends, that are unlikely to be wanted again.
     pub fn consumed(&mut self, file: Ino, run: Range<u64>, limits: &Limits) {
         let crowded = self.cached > limits.on_trust();
         for index in run {
-            if self.read_once.insert(file, index, limits.capacity) && crowded {
+            if self.used_once.insert(file, index, limits.capacity) && crowded {
                 self.drop_clean(file, index..index + 1);
             }
         }
     }
 
-    /// Drops the streams among changes that `tree` has taken.
+    /// Drops most of the bulk writes among changes that `tree` has taken. A file's start stays.
     pub fn written(&mut self, changes: &[Change], limits: &Limits) {
         for Change { file, blocks, .. } in
-            changes.iter().filter(|change| change.blocks.len() >= STREAM_PAGES)
+            changes.iter().filter(|change| change.blocks.len() >= BULK_PAGES)
         {
             let run = blocks[0].0..blocks[blocks.len() - 1].0 + 1;
-            if run.start >= limits.on_trust() && run.end - run.start == blocks.len() as u64 {
+            if run.end - run.start > blocks.len() as u64 {
+                for &(index, _) in blocks.iter().filter(|block| block.0 >= limits.on_trust()) {
+                    self.consumed(*file, index..index + 1, limits);
+                }
+            } else if run.start >= limits.on_trust() {
                 self.drop_clean(*file, run);
             }
         }

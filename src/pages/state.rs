@@ -12,7 +12,7 @@ use rangemap::RangeMap;
 use rustc_hash::FxHashMap;
 
 use super::radix::{Radix, Tag};
-use super::reuse::ReadOnce;
+use super::reuse::UsedOnce;
 use super::txn::{Fill, Mark, Want};
 use crate::Error;
 use crate::store::{Block, Ino};
@@ -102,7 +102,7 @@ pub(super) struct State {
     pub writing: u64,
     /// Where eviction goes on.
     hand: (Ino, u64),
-    pub read_once: ReadOnce,
+    pub used_once: UsedOnce,
 
     /// What `tree` had when it last changed.
     pub room: Room,
@@ -138,7 +138,7 @@ impl State {
             dirty: 0,
             writing: 0,
             hand: (Ino(0), 0),
-            read_once: ReadOnce::default(),
+            used_once: UsedOnce::default(),
             room,
             claimed: Claim::default(),
             frees_pending: false,

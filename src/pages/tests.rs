@@ -66,6 +66,35 @@ fn memory_stays_within_its_limits() {
 }
 
 #[test]
+fn scattered_writes_stay_in_memory_only_the_second_time() {
+    let rig = Rig::new();
+    let scattered = || (1000..1160).step_by(2);
+    for (round, kept) in [(0, limits().on_trust()), (1, 80)] {
+        scattered().for_each(|index| rig.put(FILE, index, index + round).unwrap());
+        rig.pages.commit().unwrap();
+        assert_eq!(rig.pages.stats().pages.cached, kept);
+    }
+    scattered().for_each(|index| assert_eq!(rig.get(index), numbered(index + 1)));
+}
+
+#[test]
+fn a_page_that_changes_during_a_bulk_write_back_is_not_dropped() {
+    for (step, kept) in [(1, 1), (2, limits().on_trust())] {
+        let rig = Rig::new();
+        (0..80).for_each(|n| rig.put(FILE, 1000 + n * step, 1).unwrap());
+        rig.faults.hold(Call::Write, When::Always);
+        thread::scope(|scope| {
+            scope.spawn(|| rig.pages.commit().unwrap());
+            rig.faults.wait_until_held(Call::Write);
+            rig.put(FILE, 1000, 2).unwrap();
+            rig.faults.resume();
+        });
+        assert_eq!(rig.pages.stats().pages.cached, kept);
+        assert_eq!((rig.get(1000), rig.get(1000 + step)), (numbered(2), numbered(1)));
+    }
+}
+
+#[test]
 fn write_back_takes_the_oldest_file_first_and_stops_at_its_target() {
     let rig = Rig::new();
     for file in [Ino(300), Ino(200), Ino(400)] {
