@@ -16,6 +16,7 @@ mod kernel;
 mod kernel_cache;
 mod listing;
 mod mount;
+mod polling;
 mod read_reply;
 mod replies;
 mod requests;

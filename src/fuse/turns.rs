@@ -9,19 +9,19 @@ use std::cell::{Cell, OnceCell};
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::thread::available_parallelism;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::polling::Poller;
+
 /// About the longest that a slow request holds up another.
 const TICK: Duration = Duration::from_millis(2);
-/// The longest that a thread polls after a reply.
-const POLL: Duration = Duration::from_micros(200);
 
 pub(super) struct Turns {
     pub connection: Arc<OwnedFd>,
-    polls: bool,
+    poller: Option<Poller>,
     /// Threads that begin this many requests in a tick get through them best alone.
     few_requests: u64,
     state: Mutex<State>,
@@ -73,7 +73,7 @@ impl Turns {
         let few_requests = if has_spare_cores { 8 } else { 3 };
         Arc::new(Turns {
             connection,
-            polls,
+            poller: polls.then(Poller::default),
             few_requests,
             state: Mutex::new(state),
             wake: Condvar::new(),
@@ -154,10 +154,8 @@ impl Turns {
     }
 
     fn await_request(&self) {
-        let deadline = Instant::now() + POLL;
-        while self.polls && !self.is_request_waiting() && Instant::now() < deadline {
-            // Whoever else can use this core gets it.
-            std::thread::yield_now();
+        if let Some(poller) = &self.poller {
+            poller.poll(|| self.is_request_waiting());
         }
     }
 
