@@ -262,8 +262,7 @@ impl MountPlan {
                 std::fs::create_dir_all(&self.point).map_err(failed)?;
             }
         }
-        let options = fuse::Options { ends_with_process: true, ..self.options.clone() };
-        Mount::new(&self.images, &self.point, &options)
+        Mount::new(&self.images, &self.point, &self.options)
     }
 }
 

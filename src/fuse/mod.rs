@@ -1,8 +1,8 @@
 //! The top layer: it turns the kernel's requests into calls on `fs`, and holds no
 //! filesystem logic.
 //!
-//! - `requests` speaks FUSE, helped by `serving`, `arguments`, `caller`, `listing`, `replies` and
-//!   `read_reply`. `workers` decides which threads listen, and `polling` for how long they stay awake.
+//! - `requests` speaks FUSE, helped by `serving`, `arguments`, `caller`, `listing` and `replies`.
+//!   `workers` decides which threads listen, and `polling` for how long they stay awake.
 //! - `cookies` fits a listing's offsets in 31 bits, and `handles` finds the inode of a file handle.
 //! - `mount` is the life of one mount, from the open of its `image` to its last commit. `kernel`
 //!   attaches and detaches it, `handed` takes one that another has made, and `table` finds it again.
@@ -36,7 +36,6 @@ mod pin;
 pub(crate) mod point;
 mod polling;
 mod procfs;
-mod read_reply;
 mod refused_stores;
 mod remount;
 mod replies;
@@ -97,8 +96,6 @@ pub struct Options {
     pub(crate) given: Vec<Vec<u8>>,
     /// Set if the mount is made in a user namespace that maps only these.
     pub(crate) mapped_ids: Option<MappedIds>,
-    /// The process ends soon after the mount, so a descriptor may stay open. `read_reply` needs that.
-    pub(crate) ends_with_process: bool,
 }
 
 /// Whom a mount is for.

@@ -1,5 +1,6 @@
 //! The results of `fs` in the shapes that the kernel wants.
 
+use std::io::IoSlice;
 use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{
@@ -8,7 +9,7 @@ use fuser::{
     ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, StatxAttr,
 };
 
-use crate::fs::{Attr, Kind, SNAPSHOTS, Usage};
+use crate::fs::{Attr, FileBytes, Kind, SNAPSHOTS, Usage};
 use crate::store::{BLOCK_SIZE, Ino};
 
 /// How long the kernel may trust what it is told. Every change passes through it first.
@@ -87,6 +88,20 @@ impl Reply for () {
     type Value = ();
 
     fn send(self, _: Result<(), Errno>) {}
+}
+
+/// The reply to a read, which is written from the pages themselves.
+pub(super) struct ReadReply(pub ReplyData);
+
+impl Reply for ReadReply {
+    type Value = FileBytes;
+
+    fn send(self, result: Result<FileBytes, Errno>) {
+        match result {
+            Ok(bytes) => self.0.data_vectored(&bytes.parts().map(IoSlice::new).collect::<Vec<_>>()),
+            Err(errno) => self.0.error(errno),
+        }
+    }
 }
 
 /// The reply to a lookup in `.snapshots`, whose names come and go behind the kernel's back.

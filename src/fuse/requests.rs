@@ -11,18 +11,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, FopenFlags, INodeNo, KernelConfig,
-    LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Forget, INodeNo,
+    KernelConfig, LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, RequestId, StatxMask, TimeOrNow,
+    WriteFlags,
 };
 
 use super::arguments::{self, ino, keeps_atime, new_inode, permissions};
 use super::caller::is_root;
 use super::handles::HandleEntry;
 use super::listing::add_with_attr;
-use super::read_reply::ReadReply;
-use super::replies::{SnapshotEntry, file_type};
+use super::replies::{ReadReply, SnapshotEntry, file_type};
 use super::rights::LookupEntry;
 use super::serving::Requests;
 use crate::Error;
@@ -56,14 +56,17 @@ impl Filesystem for Requests {
         });
     }
 
-    fn forget(&self, request: &Request, file: INodeNo, count: u64) {
-        let work = |fs: &Fs, (): &mut ()| {
-            fs.forget(ino(file), count);
-            self.holes.forget(ino(file), || fs.is_remembered(ino(file)));
-            self.listings.forget(ino(file), || fs.is_remembered(ino(file)));
-            Ok(())
-        };
-        self.workers.take_part(request.unique().0, || self.answer((), work));
+    fn forget(&self, _: &Request, file: INodeNo, count: u64) {
+        self.serve_forgets([(file, count)].into_iter());
+    }
+
+    fn batch_forget(&self, _: &Request, files: &[Forget]) {
+        self.serve_forgets(files.iter().map(|file| (file.ino(), file.nlookup())));
+    }
+
+    /// No request can be interrupted. Told this, the kernel asks no more.
+    fn interrupt(&self, _: &Request, _: RequestId) -> Result<(), Errno> {
+        Err(Errno::ENOSYS)
     }
 
     fn getattr(&self, _: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -276,7 +279,7 @@ impl Filesystem for Requests {
 
     fn read(
         &self,
-        request: &Request,
+        _: &Request,
         file: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -285,10 +288,8 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let connection = self.options.ends_with_process.then_some(&*self.workers.connection);
-        let reply = ReadReply { reply, request: request.unique().0, connection };
         self.cache.transfers.fetch_add(1, Relaxed);
-        self.serve_access(reply, |fs, _| {
+        self.serve_access(ReadReply(reply), |fs, _| {
             let atime = if keeps_atime(flags) { Atime::Never } else { fs.atime() };
             let contents = fs.read_with(ino(file), offset, size as usize, atime)?;
             // The kernel keeps these pages if a read-only mount becomes writable.

@@ -104,11 +104,7 @@ impl Requests {
         self.workers.take(|| self.answer(reply, work));
     }
 
-    pub fn answer<R: Reply>(
-        &self,
-        mut reply: R,
-        work: impl FnOnce(&Fs, &mut R) -> Result<R::Value>,
-    ) {
+    fn answer<R: Reply>(&self, mut reply: R, work: impl FnOnce(&Fs, &mut R) -> Result<R::Value>) {
         let result = match &*self.fs.read() {
             Some(fs) => catch_unwind(AssertUnwindSafe(|| work(fs, &mut reply)))
                 .map_or(Err(libc::EIO), |result| result.map_err(|error| error.errno())),
@@ -116,6 +112,18 @@ impl Requests {
         };
         self.cache.pin.release_if_none_wait();
         reply.send(result.map_err(Errno::from_i32));
+    }
+
+    /// Takes back so many lookups of each file.
+    pub fn serve_forgets(&self, files: impl Iterator<Item = (INodeNo, u64)>) {
+        self.serve((), |fs, ()| {
+            for (file, count) in files {
+                fs.forget(ino(file), count);
+                self.holes.forget(ino(file), || fs.is_remembered(ino(file)));
+                self.listings.forget(ino(file), || fs.is_remembered(ino(file)));
+            }
+            Ok(())
+        });
     }
 
     /// Applies `uid=` and `gid=`. A file whose data may lie in the kernel's cache gets a block,

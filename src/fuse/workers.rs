@@ -5,7 +5,7 @@
 //! where the kernel does not wake them. While the mount is in use, one of them looks up every
 //! [`TICK`], and joins in if a request is waiting behind slow ones. An idle mount does neither.
 
-use std::cell::{Cell, OnceCell};
+use std::cell::OnceCell;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::thread::available_parallelism;
@@ -91,16 +91,6 @@ impl Workers {
         }
         drop(state);
         self.await_request();
-    }
-
-    /// As `take`, for what may be one of many parts of a request. fuser does not say which is the
-    /// last, so the thread never parks, and polls only after the first.
-    pub fn take_part(self: &Arc<Self>, request: u64, serve: impl FnOnce()) {
-        thread_local!(static PREVIOUS: Cell<u64> = const { Cell::new(0) });
-        drop(self.run(serve));
-        if PREVIOUS.replace(request) != request {
-            self.await_request();
-        }
     }
 
     fn run(self: &Arc<Self>, serve: impl FnOnce()) -> MutexGuard<'_, WorkersState> {
