@@ -16,6 +16,8 @@ from pathlib import Path
 from statistics import median
 
 import chart
+import environment
+import latency
 import nbd
 import options
 import polling
@@ -27,9 +29,10 @@ import speed
 import targets
 from results import Figure, Rows
 from settings import Settings
+from subjects import SUBJECTS
 from workloads import WORKLOADS
 
-CASES = scale.CASES | polling.CASES | snapshots.CASES | nbd.CASES
+CASES = scale.CASES | polling.CASES | snapshots.CASES | nbd.CASES | latency.CASES
 
 
 def machine() -> str:
@@ -46,6 +49,20 @@ def measure_case(name: str, runs: int | None, settings: Settings) -> list[Figure
         replace(same[0], value=median(figure.value for figure in same))
         for same in zip(*samples, strict=True)
     ]
+
+
+def measure_environment(
+    args: Namespace, settings: Settings
+) -> tuple[dict[str, list[Figure]], list[str]]:
+    rows = [name for name in args.workloads if name in environment.ROWS]
+    subjects = [name for name in args.subjects if name in environment.SUBJECTS]
+    if not rows or not subjects:
+        return {}, []
+    if not environment.is_present(args.environment):
+        reason = f"{args.environment} lacks env or tools, which micromamba fetches"
+        print(f"{', '.join(rows)}: left out, as {reason}", file=sys.stderr)
+        return {}, []
+    return environment.measure(args.environment, rows, subjects, args.runs, settings)
 
 
 def write_results(
@@ -80,15 +97,17 @@ def measure(args: Namespace, subjects: list[str], output: Path) -> bool:
         rows = speed.measure(everyday, subjects, args.runs or 3, settings)
     figures = {"Speed targets": targets.judge(rows)}
     failed = [work for work, row in rows.items() if "stratafs" in row and row["stratafs"].error]
+    patient = replace(settings, limit=args.limit or 600)
     for name in filter(CASES.__contains__, args.workloads):
         print(f"{name} ...", file=sys.stderr)
         try:
-            figures[name] = measure_case(
-                name, args.runs, replace(settings, limit=args.limit or 600)
-            )
+            figures[name] = measure_case(name, args.runs, patient)
         except (RuntimeError, OSError) as error:
             print(f"{name}: {error}", file=sys.stderr)
             failed.append(name)
+    environment_figures, environment_failed = measure_environment(args, patient)
+    figures |= environment_figures
+    failed += environment_failed
     run = {
         "command": shlex.join(["bench/run", *sys.argv[1:]]),
         "machine": machine(),
@@ -102,11 +121,15 @@ def measure(args: Namespace, subjects: list[str], output: Path) -> bool:
 def main() -> None:
     args = options.parse()
     os.environ["PATH"] = prepare.search_path(args.programs)
-    subjects = args.subjects if set(args.workloads) & set(WORKLOADS) else []
+    everyday = set(args.workloads) & set(WORKLOADS)
+    subjects = [name for name in args.subjects if everyday and name in SUBJECTS]
+    args.environment = args.environment or prepare.TARGET / "environment"
     output = args.output or prepare.TARGET / "bench"
     output.mkdir(parents=True, exist_ok=True)
     if not args.no_prepare:
         prepare.prepare(args.programs, subjects, args.workloads)
+        if set(args.workloads) & set(environment.ROWS):
+            prepare.fetch_environment(args.environment)
     if os.geteuid():
         kept = [f"{name}={os.environ.get(name, '')}" for name in ("PATH", "STRATAFS_FLAGS")]
         os.execvp("sudo", ["sudo", "env", *kept, sys.executable, "-B", *sys.argv, "--no-prepare"])

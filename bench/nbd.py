@@ -1,10 +1,10 @@
-"""The NBD case: a server that delays each request by 1 ms, against fuse2fs over nbdfuse."""
+"""Slow storage made of nbdkit, and the case that runs on it against fuse2fs over nbdfuse."""
 
 import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,13 +15,18 @@ from volume import Daemon, Volume, scratch
 from workloads import WORKLOADS, Workload, make_inputs
 
 URI = "nbd+unix:///?socket=$IMG.socket"
-SERVER = (
-    "exec nbdkit --foreground --pidfile $IMG.pid --unix $IMG.socket --filter=delay file $IMG"
-    " delay-read=1ms delay-write=1ms delay-zero=1ms delay-trim=1ms"
-)
+# With its default of 16 threads, the server would limit the requests in flight.
+NBDKIT = "exec nbdkit --foreground --threads 64 --pidfile $IMG.pid --unix $IMG.socket"
 BRIDGE = f'mkdir -p $IMG.fuse && exec nbdfuse --pidfile $IMG.fuse.pid $IMG.fuse/disk "{URI}"'
+BRIDGED = "$IMG.fuse/disk"
 LOCAL = {"stratafs": stratafs(), "fuse2fs": SUBJECTS["fuse2fs"]}
-IMAGE = {"stratafs": f'"{URI}"', "fuse2fs": "$IMG.fuse/disk"}
+IMAGE = {"stratafs": f'"{URI}"', "fuse2fs": BRIDGED}
+
+
+def delaying(read_ms: int, write_ms: int, flags: str = "") -> str:
+    """The command of a server for $IMG."""
+    writes = " ".join(f"delay-{kind}={write_ms}ms" for kind in ("write", "zero", "trim"))
+    return f"{NBDKIT} {flags} --filter=delay file $IMG delay-read={read_ms}ms {writes}"
 
 
 @contextmanager
@@ -38,22 +43,34 @@ def running(command: str, volume: Volume, is_ready: Callable[[], bool]) -> Itera
         daemon.kill()
 
 
+def serving(server: str, volume: Volume) -> AbstractContextManager[None]:
+    return running(server, volume, Path(f"{volume.image}.pid").exists)
+
+
+@contextmanager
+def bridged(volume: Volume) -> Iterator[None]:
+    """Shows the server's export as the file BRIDGED."""
+    try:
+        with running(BRIDGE, volume, Path(f"{volume.image}.fuse.pid").exists):
+            yield
+    finally:
+        subprocess.run(["umount", "--lazy", "--quiet", f"{volume.image}.fuse"], check=False)
+
+
+def reach_by(image: str, volume: Volume) -> None:
+    """Makes later mounts open `image` in place of the local file."""
+    volume.subject = replace(volume.subject, mount=volume.subject.mount.replace("$IMG", image))
+
+
 def seconds(name: str, work: Workload, inputs: dict[str, str], settings: Settings) -> float:
     """The image is made and filled locally, so nothing of it is cached on the client's side."""
-    local = LOCAL[name]
-    with scratch(local, settings) as volume, ExitStack() as stack:
+    with scratch(LOCAL[name], settings) as volume, ExitStack() as stack:
         volume.env |= inputs
-        volume.run(local.mkfs)
-        if work.setup:
-            volume.mount()
-            volume.run(work.setup)
-            volume.finish()
-        stack.enter_context(running(SERVER, volume, Path(f"{volume.image}.pid").exists))
+        volume.fill(work.setup)
+        stack.enter_context(serving(delaying(1, 1), volume))
         if name == "fuse2fs":
-            unmount = ["umount", "--lazy", "--quiet", f"{volume.image}.fuse"]
-            stack.callback(subprocess.run, unmount, check=False)
-            stack.enter_context(running(BRIDGE, volume, Path(f"{volume.image}.fuse.pid").exists))
-        volume.subject = replace(local, mount=local.mount.replace("$IMG", IMAGE[name]))
+            stack.enter_context(bridged(volume))
+        reach_by(IMAGE[name], volume)
         volume.mount()
         start = time.perf_counter()
         volume.run(work.timed)

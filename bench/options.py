@@ -6,6 +6,8 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+import environment
+import latency
 import nbd
 import polling
 import scale
@@ -16,7 +18,11 @@ from workloads import WORKLOADS
 GROUPS = {"speed": list(WORKLOADS), "scale": list(scale.CASES), "polling": list(polling.CASES)}
 GROUPS["snapshots"] = list(snapshots.CASES)
 GROUPS["nbd"] = list(nbd.CASES)
+GROUPS["latency"] = list(latency.CASES)
+GROUPS["environment"] = environment.ROWS
 WORK = [name for group in GROUPS.values() for name in group]
+GROUPS |= {"env-local": environment.LOCAL, "env-slow": environment.SLOW}
+ALL_SUBJECTS = list(SUBJECTS | environment.SUBJECTS)
 
 
 def names_from(known: list[str], groups: dict[str, list[str]]) -> Callable[[str], list[str]]:
@@ -73,16 +79,27 @@ def parse() -> argparse.Namespace:
     add(
         "-s",
         "--subjects",
-        type=names_from(list(SUBJECTS), {}),
-        default=list(SUBJECTS),
-        help=f"for the speed group (default: {','.join(SUBJECTS)})",
+        type=names_from(ALL_SUBJECTS, {}),
+        default=ALL_SUBJECTS,
+        help=f"for speed: {','.join(SUBJECTS)}; for environment: {','.join(environment.SUBJECTS)}"
+        " (default: all)",
     )
-    add("-r", "--runs", type=count, help="runs to take the median of (default: 3; scale: 1)")
+    add(
+        "-r",
+        "--runs",
+        type=count,
+        help="runs to take the median of (default: 3; scale, env-pack: 1)",
+    )
     add("-p", "--programs", type=programs, help="use the programs here instead of building them")
     add("-o", "--output", type=Path, help="a directory for the results (default: target/bench)")
     add("--size", type=factor, default=1.0, help="a factor on all sizes; 0.01 for a smoke test")
-    add("--limit", type=count, help="seconds for one step (default: 60; scale and polling: 600)")
+    add("--limit", type=count, help="seconds for one step (default: 600; speed: 60)")
     add("--memory", type=folder, default="/dev/shm", help="a directory in memory (%(default)s)")
     add("--disk", type=folder, default="/var/tmp", help="a directory on a real disk (%(default)s)")
+    add(
+        "--environment",
+        type=folder,
+        help="a directory for `env`, `tools` and images (default: target/environment)",
+    )
     add("--no-prepare", action="store_true", help="build and install nothing")
     return parser.parse_args()

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import environment
+import latency
 from settings import BENCH
 from subjects import SUBJECTS
 
@@ -19,6 +21,7 @@ PACKAGES = {
     "pack": "e2fsprogs",
 }
 NBD_PACKAGES = "nbdkit", "libnbd-bin", "fuse2fs", "e2fsprogs"
+LATENCY_PACKAGES = "nbdkit", "nbdkit-plugin-dev", "fio"
 
 
 def search_path(programs: Path | None) -> str:
@@ -38,7 +41,8 @@ def prepare(programs: Path | None, subjects: list[str], work: list[str]) -> None
     """Only stratafs is vital: a peer that cannot be had is named and left out later."""
     packages = {"fuse3", "time", "gcc", "libc6-dev"} | {PACKAGES[w] for w in work if w in PACKAGES}
     packages.update(package for name in subjects for package in SUBJECTS[name].packages.split())
-    packages.update(NBD_PACKAGES if "nbd" in work else ())
+    packages.update(NBD_PACKAGES if {"nbd", *environment.ROWS} & set(work) else ())
+    packages.update(LATENCY_PACKAGES if set(latency.CASES) & set(work) else ())
     succeeds(ROOT / "tests/install-packages", *sorted(packages))
     build = ("cargo", "build", "--release", "--locked", "--target-dir")
     if not programs and not succeeds(*build, TARGET):
@@ -48,6 +52,24 @@ def prepare(programs: Path | None, subjects: list[str], work: list[str]) -> None
     if "redoxfs" in subjects and not shutil.which("redoxfs"):
         succeeds(ROOT / "tests/install-packages", "pkg-config", "libfuse3-dev")
         succeeds("cargo", "install", "redoxfs@0.9.1", "--root", TARGET / "tools")
+
+
+def fetch_environment(folder: Path) -> None:
+    for part, packages in environment.CONDA_PACKAGES.items():
+        prefix = folder / part
+        create = (
+            "micromamba",
+            "create",
+            "--yes",
+            "--quiet",
+            "--override-channels",
+            "-c",
+            "conda-forge",
+        )
+        if not prefix.exists() and not succeeds(*create, "--prefix", prefix, *packages.split()):
+            # A later run must not take half an environment for a whole one.
+            shutil.rmtree(prefix, ignore_errors=True)
+            return
 
 
 def installed(subjects: list[str]) -> list[str]:

@@ -143,6 +143,14 @@ class Volume:
             self.daemon.wait(self.limit)
         return self.daemon.peak_mib()
 
+    def fill(self, setup: str) -> None:
+        """Makes the image, runs `setup` on it if there is one, and leaves it unmounted."""
+        self.run(self.subject.mkfs)
+        if setup:
+            self.mount()
+            self.run(setup)
+            self.finish()
+
     def cpu_seconds(self) -> float:
         return self.daemon.cpu_seconds() if self.daemon else 0
 

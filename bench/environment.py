@@ -1,0 +1,162 @@
+"""A real Python environment, packed by each subject and used from local and from slow storage.
+
+Every row starts on a fresh, read-only mount, which is part of its time. Subjects take turns.
+"""
+
+import os
+import random
+import sys
+import tempfile
+import time
+import zlib
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+from nbd import BRIDGED, bridged, delaying, reach_by, serving
+from results import Figure
+from settings import MIB, Settings
+from subjects import Subject, stratafs
+from volume import scratch
+
+CONDA_PACKAGES = {
+    "env": "python=3.12 numpy scipy pandas scikit-learn matplotlib-base",
+    "tools": "squashfuse squashfs-tools",
+}
+
+
+def squashfs(flags: str) -> Subject:
+    pack = f"$TOOLS/mksquashfs $TREE $IMG -quiet -no-progress {flags}"
+    return Subject("squashfuse_ll", pack, "exec $TOOLS/squashfuse_ll -f $IMG $MNT")
+
+
+SUBJECTS = {
+    "stratafs": Subject(
+        "stratafs", "mkfs-stratafs --from $TREE $IMG", stratafs(flags="--read-only").mount
+    ),
+    "squashfuse": squashfs("-comp gzip"),
+    "squash-zstd": squashfs("-comp zstd -Xcompression-level 9"),
+    "fuse2fs": Subject(
+        "fuse2fs",
+        "mke2fs -q -t ext4 -d $TREE $IMG 1G",
+        "exec fuse2fs $IMG $MNT -f -o ro,attr_timeout=3600,entry_timeout=3600",
+    ),
+}
+OURS = [name for name, subject in SUBJECTS.items() if subject.program == "stratafs"]
+RIVAL = "squashfuse"
+MODULES = "numpy, scipy.stats, pandas, sklearn.linear_model, matplotlib.figure"
+USES = {
+    "import": f"$MNT/bin/python -B -c 'import {MODULES}'",
+    "walk": "find $MNT -printf '%s %m\\n' >/dev/null",
+    "read-all": "tar -cf /dev/zero -C $MNT .",
+    "loader": "cd $MNT && xargs --null --max-procs=16 --max-args=100 cat <$SAMPLE >/dev/null",
+}
+PACK = "env-pack"
+LOCAL = [f"local-{use}" for use in USES]
+SLOW = [f"slow-{use}" for use in USES]
+ROWS = [PACK, *LOCAL, *SLOW]
+AT_MOST = {("stratafs", row): 2 if row == "slow-walk" else 1 for row in SLOW}
+"""The targets for a subject's time in a row, over that of RIVAL."""
+
+
+def is_present(folder: Path) -> bool:
+    return all((folder / part).is_dir() for part in CONDA_PACKAGES)
+
+
+class Bench:
+    """The images of one run. Those of peers, which are slow to make, are kept for later runs."""
+
+    def __init__(self, folder: Path, data: Path, settings: Settings) -> None:
+        self.folder, self.data, self.settings = folder, data, settings
+        self.env = {
+            "TREE": str(folder / "env"),
+            "TOOLS": str(folder / "tools/bin"),
+            "SAMPLE": str(data / "sample"),
+        }
+
+    def choose_sample(self) -> None:
+        tree = self.folder / "env"
+        files = (path for path in tree.rglob("*") if path.is_file() and not path.is_symlink())
+        small = sorted(path.relative_to(tree) for path in files if path.stat().st_size < MIB)
+        chosen = random.Random(1).sample(small, min(len(small), self.settings.scaled(6400)))
+        (self.data / "sample").write_bytes(b"\0".join(map(os.fsencode, chosen)))
+
+    def image(self, name: str) -> Path:
+        if name in OURS:
+            return self.data / name
+        recipe = f"{SUBJECTS[name].mkfs} {(self.folder / 'env').stat().st_mtime_ns}"
+        return self.folder / f"{name}-{zlib.crc32(recipe.encode()):08x}.image"
+
+    def pack(self, name: str) -> float:
+        unfinished = self.data / f"{name}.new"
+        with scratch(SUBJECTS[name], self.settings) as volume:
+            volume.env |= self.env | {"IMG": str(unfinished)}
+            volume.run("tar -cf /dev/zero -C $TREE .")  # Nobody pays for a cold cache.
+            seconds = volume.seconds(volume.subject.mkfs)
+        unfinished.replace(self.image(name))
+        return seconds
+
+    def use(self, row: str, name: str) -> float:
+        if not self.image(name).exists():
+            self.pack(name)
+        with scratch(SUBJECTS[name], self.settings) as volume, ExitStack() as stack:
+            volume.env |= self.env
+            volume.image.symlink_to(self.image(name))
+            volume.run("cat $IMG >/dev/null")
+            if row in SLOW:
+                stack.enter_context(serving(delaying(1, 1, "--readonly"), volume))
+                stack.enter_context(bridged(volume))
+                reach_by(BRIDGED, volume)
+            start = time.perf_counter()
+            volume.mount()
+            volume.run(USES[row.partition("-")[2]])
+            seconds = time.perf_counter() - start
+            volume.finish()
+            return seconds
+
+
+def medians(sample: Callable[[str], float], subjects: list[str], runs: int) -> dict[str, float]:
+    """A subject that fails is named and left out."""
+    samples: dict[str, list[float]] = {name: [] for name in subjects}
+    for name in subjects * runs:
+        try:
+            if name in samples:
+                samples[name].append(sample(name))
+        except (RuntimeError, OSError) as error:
+            print(f"{name}: {error}", file=sys.stderr)
+            del samples[name]
+    return {name: median(values) for name, values in samples.items()}
+
+
+def compared(row: str, what: str, values: dict[str, float], unit: str) -> list[Figure]:
+    figures = [Figure(f"{what}, {name}", value, unit) for name, value in values.items()]
+    for name in OURS:
+        if name in values and RIVAL in values:
+            ratio, bound = values[name] / values[RIVAL], AT_MOST.get((name, row))
+            figures.append(Figure(f"{what}, {name} over {RIVAL}", ratio, "×", at_most=bound))
+    return figures
+
+
+def measure(
+    folder: Path, rows: list[str], subjects: list[str], runs: int | None, settings: Settings
+) -> tuple[dict[str, list[Figure]], list[str]]:
+    """The figures of each row, and the rows in which stratafs failed."""
+    figures, failed = {}, []
+    with tempfile.TemporaryDirectory(prefix="stratafs-bench-", dir=folder) as data:
+        bench = Bench(folder, Path(data), settings)
+        bench.choose_sample()
+        for row in sorted(rows, key=ROWS.index):
+            print(f"{row} ...", file=sys.stderr)
+            if row == PACK:
+                times = medians(bench.pack, subjects, runs or 1)
+                sizes = {name: bench.image(name).stat().st_size / MIB for name in times}
+                figures[row] = compared(row, "size", sizes, "MiB")
+            else:
+                times = medians(partial(bench.use, row), subjects, runs or 3)
+                figures[row] = []
+            figures[row] += compared(row, "time", times, "s")
+            if any(name in OURS and name not in times for name in subjects):
+                failed.append(row)
+    return figures, failed
