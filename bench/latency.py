@@ -62,7 +62,7 @@ def readers_against_one(
 ) -> tuple[list[Figure], float]:
     """Figures that have no target, and the speed of many readers over that of one."""
     mib = settings.scaled(256)
-    alone, each = settings.scaled(300), settings.scaled(200)
+    alone, each = settings.scaled(300), settings.scaled(100)
     with remote(straight_file(mib), settings, server, "--read-only") as volume:
         # Otherwise the lone reader would also wait for a pointer block at almost every read.
         random_reads(volume, mib, READERS, settings.scaled(32), seed=1)

@@ -1,6 +1,6 @@
 """Usage: syncers.py create MOUNTPOINT THREADS FILES | syncers.py bystander MOUNTPOINT THREADS
 
-`create` has each thread create, write and fsync FILES files in a directory of its own.
+`create` has each thread create, write and fsync FILES files in the one directory.
 `bystander` has each thread fsync one new file, and meanwhile looks up a name that the kernel has
 never seen. It prints the seconds of that lookup, and those of the quickest fsync.
 """
@@ -24,16 +24,15 @@ def new_file(path: Path) -> int:
 def create(mountpoint: Path, threads: int, files: int) -> None:
     start = Barrier(threads)
 
-    def write(folder: Path) -> None:
+    def write(writer: int) -> None:
         start.wait()
-        folder.mkdir()
         for n in range(files):
-            file = new_file(folder / str(n))
+            file = new_file(mountpoint / f"file-{writer}-{n}")
             os.fsync(file)
             os.close(file)
 
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(write, (mountpoint / f"writer-{n}" for n in range(threads))))
+        list(pool.map(write, range(threads)))
 
 
 def bystander(mountpoint: Path, threads: int) -> None:
