@@ -105,6 +105,7 @@ fn rows(stats: &Stats) -> Vec<(&'static str, &'static str, Value)> {
         ("", "logged syncs", Count(tree.logged_syncs)),
         ("cache", "read hits", Count(cache.read_hits)),
         ("", "read misses", Count(cache.read_misses)),
+        ("", "read ahead", Count(cache.read_ahead)),
         ("", "read hit ratio", Ratio(cache.read_hits, cache.read_misses)),
         ("", "write hits", Count(cache.write_hits)),
         ("", "write misses", Count(cache.write_misses)),

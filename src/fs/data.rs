@@ -235,7 +235,9 @@ impl Fs {
             let contents = op.read_bytes(&node, offset..offset.saturating_add(length as u64))?;
             op.accessed(&mut node, atime).map(|()| (contents, node.size))
         })?;
-        self.pages.note_read(ino, &contents.range, size);
+        if self.pages.note_read(ino, &contents.range, size) && offset == 0 {
+            self.prefetch_after_read(ino);
+        }
         Ok(contents)
     }
 

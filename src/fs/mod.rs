@@ -13,6 +13,7 @@ mod import;
 mod names;
 mod orphans;
 mod path;
+mod prefetch;
 mod privileges;
 mod remount;
 mod rename;
@@ -36,6 +37,7 @@ pub(crate) use self::data::FileBytes;
 pub(crate) use self::import::Imported;
 pub use self::names::{DirEntry, NewInode};
 use self::orphans::LookupCounts;
+use self::prefetch::Trail;
 pub use self::privileges::Caller;
 pub(crate) use self::remount::VolumeVersion;
 pub use self::rename::Rename;
@@ -58,6 +60,7 @@ pub struct Fs {
     hash_key: [u8; 16],
     atime: Mutex<Atime>,
     lookups: LookupCounts,
+    trail: Mutex<Trail>,
     /// When a snapshot last came or went, if any has since the open.
     snapshots_changed: Mutex<Option<Time>>,
     /// The inode that the log last named as damaged.
@@ -139,9 +142,16 @@ impl Fs {
     pub(crate) fn open(pages: Pages, atime: Atime, most_counted: usize) -> Result<Fs> {
         let hash_key = pages.read(table::head)?.hash_key;
         let lookups = LookupCounts::new(most_counted);
-        let (snapshots_changed, last_reported) = Default::default();
-        let fs =
-            Fs { pages, hash_key, atime: atime.into(), lookups, snapshots_changed, last_reported };
+        let (trail, snapshots_changed, last_reported) = Default::default();
+        let fs = Fs {
+            pages,
+            hash_key,
+            atime: atime.into(),
+            lookups,
+            trail,
+            snapshots_changed,
+            last_reported,
+        };
         fs.run(ROOT, SpaceUse::Optional, |op| op.load_directory(ROOT))?;
         fs.free_all_orphans();
         Ok(fs)

@@ -192,6 +192,7 @@ impl Fs {
             }
             Ok(op.existing_child(&dir, name)?.1.attr())
         })
+        .inspect(|attr| self.prefetch_after_lookup(attr.ino))
     }
 
     /// Shows `each` the entries from `offset` on, `.` and `..` first, until it returns false.
@@ -244,6 +245,7 @@ impl Fs {
                 (dir.size > 0).then(|| op.bucket_at(&dir, from)).transpose()
             })?;
             let Some(bucket) = bucket else { break };
+            self.prefetch_for_listing(ino, &bucket);
             for entry in bucket.entries(from..END_POSITION) {
                 let entry = entry?;
                 let next = DOTS + entry.position + 1;

@@ -40,7 +40,7 @@ impl DerefMut for Node {
 }
 
 /// The page of the table that holds a record, and the record's offset in it.
-fn locate(ino: Ino) -> (u64, usize) {
+pub(super) fn locate(ino: Ino) -> (u64, usize) {
     (ino.0 / RECORDS_PER_BLOCK, (ino.0 % RECORDS_PER_BLOCK) as usize * RECORD_SIZE)
 }
 

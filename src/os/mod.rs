@@ -2,6 +2,7 @@
 
 pub(crate) mod limits;
 pub(crate) mod mountinfo;
+pub(crate) mod pool;
 #[allow(unsafe_code)]
 pub(crate) mod sys;
 

@@ -167,7 +167,8 @@ impl PageState {
                         self.dirty += 1;
                         self.reservations.growth += growth_of(replaced);
                     }
-                    let page = Page { block, sectors, replaced, referenced: true.into() };
+                    let (referenced, unread) = (true.into(), false.into());
+                    let page = Page { block, sectors, replaced, referenced, unread };
                     let old = file.pages.insert(index, page, &[Tag::Dirty, Tag::Unlogged]);
                     self.cached += u64::from(old.is_none());
                 }

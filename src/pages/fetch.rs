@@ -2,17 +2,16 @@
 //!
 //! A page is fetched by one thread at a time. Another that wants it waits, and then looks again.
 
+use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
-
-use parking_lot::MutexGuard;
 
 use super::SharedPages;
+use super::lock::StateGuard;
 use super::plan::{SpaceUse, TxnPlan};
 use super::state::{FetchWatch, PageState};
 use super::txn::{Fetched, Miss, Txn};
 use crate::layers::tree::interface::overlap;
+use crate::store::Ino;
 use crate::{Error, Result};
 
 impl PageState {
@@ -28,7 +27,7 @@ impl SharedPages {
         &self,
         space: SpaceUse,
         work: &mut impl FnMut(&mut Txn<'_>) -> Result<T>,
-    ) -> Result<(MutexGuard<'_, PageState>, T, TxnPlan)> {
+    ) -> Result<(StateGuard<'_>, T, TxnPlan)> {
         let mut state = self.state.lock();
         let ticket = state.new_ticket();
         let mut fetched = Vec::new();
@@ -59,48 +58,44 @@ impl SharedPages {
         outcome.map(|(value, plan)| (state, value, plan))
     }
 
-    pub(super) fn run_read_ahead(&self) {
-        while let Some((file, run)) = self.read_ahead.next_job() {
-            let mut state = self.state.lock();
-            let mut txn = Txn::new(&state, &[], SpaceUse::Optional);
-            // Asking for the pages leaves a list of those that are missing.
-            let _ = txn.pages(file, run);
-            let (misses, ticket) = (txn.misses, state.new_ticket());
-            for miss in misses {
-                // An error is left for the reader to meet, if it comes that far.
-                if !state.is_fetching(&miss) && self.fetch(&mut state, ticket, &miss).is_ok() {
-                    self.read_ahead.fetched.fetch_add(miss.run.end - miss.run.start, Relaxed);
-                }
+    /// Runs `work` once, beside other readers. Returns its result if it lacked and changed nothing.
+    pub(super) fn try_shared<T>(
+        &self,
+        work: &mut impl FnMut(&mut Txn<'_>) -> Result<T>,
+    ) -> Option<Result<T>> {
+        let state = self.state.read();
+        let mut txn = Txn::new(&state, &[], SpaceUse::Optional);
+        let result = work(&mut txn);
+        let is_dropped = !self.tree.is_writable() && txn.plan.space == SpaceUse::Optional;
+        (txn.misses.is_empty() && (txn.plan.edits.is_empty() || is_dropped)).then_some(result)
+    }
+
+    /// Brings in the pages of a run that nobody has or is fetching. Returns how many came.
+    pub(super) fn fetch_missing(&self, file: Ino, run: Range<u64>) -> u64 {
+        let mut state = self.state.lock();
+        let (misses, ticket) = (Txn::misses_in(&state, file, run), state.new_ticket());
+        let mut count = 0;
+        for miss in misses {
+            // An error is left for the reader to meet, if it comes that far.
+            if !state.is_fetching(&miss) && self.fetch(&mut state, ticket, &miss).is_ok() {
+                count += miss.run.end - miss.run.start;
             }
-            state.unwatch(ticket);
-            drop(state);
-            self.read_ahead.done();
         }
+        state.unwatch(ticket);
+        count
     }
 
     /// Asks `tree`, and caches the pages that come back. Nobody else may be fetching them.
-    fn fetch(
-        &self,
-        state: &mut MutexGuard<'_, PageState>,
-        ticket: u64,
-        miss: &Miss,
-    ) -> Result<Fetched> {
+    fn fetch(&self, state: &mut StateGuard<'_>, ticket: u64, miss: &Miss) -> Result<Fetched> {
         let Miss { file, run, only_extents } = miss.clone();
         state.watches.push(FetchWatch { ticket, file, run: run.clone(), stale: false });
         if only_extents {
-            return MutexGuard::unlocked(state, || {
-                self.tree.extents(file, run).map(Fetched::Extents)
-            });
+            return state.unlocked(|| self.tree.extents(file, run).map(Fetched::Extents));
         }
         state.fetching.push((file, run.clone()));
         // After a panic, those who wait for these pages would do so for ever.
         let read = AssertUnwindSafe(|| self.tree.read(file, run.clone()));
-        let blocks = MutexGuard::unlocked(state, || {
-            let began = Instant::now();
-            let blocks = catch_unwind(read);
-            self.read_ahead.note_fetch(run.end - run.start, began.elapsed());
-            blocks
-        });
+        let blocks = state.unlocked(|| catch_unwind(read));
         state.fetching.retain(|other| *other != (file, run.clone()));
         self.fetch_ended.notify_all();
 

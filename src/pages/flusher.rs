@@ -2,8 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use parking_lot::MutexGuard;
-
 use super::SharedPages;
 use super::limits::{IDLE, PageLimits};
 use super::state::{PageState, Trouble};
@@ -63,11 +61,9 @@ impl SharedPages {
             writing_back = matches!(chore, Chore::WriteBack);
             // A failure is noted in the state, from where it reaches callers and the next chore.
             let _ = match chore {
-                Chore::Commit => MutexGuard::unlocked(&mut state, || self.commit()),
-                Chore::WriteBack => {
-                    MutexGuard::unlocked(&mut state, || self.write_back(self.limits.dirty_target()))
-                }
-                Chore::Discard => MutexGuard::unlocked(&mut state, || {
+                Chore::Commit => state.unlocked(|| self.commit()),
+                Chore::WriteBack => state.unlocked(|| self.write_back(self.limits.dirty_target())),
+                Chore::Discard => state.unlocked(|| {
                     self.as_writer(|writer, _| {
                         if writer.discard(DISCARD_BLOCKS) {
                             self.state.lock().discard_at = None;

@@ -1,8 +1,8 @@
 //! The page cache: for each file a radix tree of pages, tagged with what they still need.
 //!
-//! The layer above works in transactions. They run one at a time, in memory, and take effect whole
-//! or not at all, so every cut between two of them is a whole filesystem. Only write-back changes
-//! `tree`, and `tree::interface` has all that is asked of it.
+//! The layer above works in transactions. They run in memory, one at a time unless they only read,
+//! and take effect whole or not at all, so every cut between two of them is a whole filesystem.
+//! Only write-back changes `tree`, and `tree::interface` has all that is asked of it.
 //!
 //! Lock order: `epoch`, `batch`, the writer of `tree`, `state`. No I/O happens under `state`.
 //! A fetch takes none of the first three, so a thread that holds them may wait for one.
@@ -11,6 +11,7 @@ mod admit;
 mod fetch;
 mod flusher;
 mod limits;
+mod lock;
 mod plan;
 mod radix;
 mod read_ahead;
@@ -23,16 +24,19 @@ mod txn;
 mod volume;
 mod writeback;
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::JoinHandle;
 
-use parking_lot::{Condvar, Mutex, RwLock};
+use parking_lot::{Mutex, RwLock};
 
 use self::admit::Admission;
 pub(crate) use self::limits::PageLimits;
+#[cfg(test)]
+pub(crate) use self::lock::TURNS;
+use self::lock::{Signal, StateLock};
 pub(crate) use self::plan::{Mark, SpaceUse};
+pub(crate) use self::read_ahead::Ahead;
 use self::read_ahead::ReadAhead;
 pub(crate) use self::state::Extents;
 use self::state::PageState;
@@ -42,7 +46,7 @@ use crate::error::refuse_if;
 use crate::format::layout;
 use crate::layers::tree::interface::FileStore;
 pub(crate) use crate::layers::tree::interface::{Backing, VolumeChange};
-use crate::store::{BLOCK_SIZE, Ino, Stats};
+use crate::store::Stats;
 use crate::{Error, Result};
 
 /// The space of a volume, in blocks.
@@ -64,14 +68,14 @@ pub(crate) struct Pages {
 struct SharedPages {
     tree: FileStore,
     limits: PageLimits,
-    state: Mutex<PageState>,
+    state: StateLock,
     /// Held exclusively from a cut until its commit is durable, and shared by logged syncs.
     epoch: RwLock<()>,
     /// Held by whoever writes back. Between two turns it keeps a batch that failed.
     batch: Mutex<Option<WriteBatch>>,
-    wake_flusher: Condvar,
+    wake_flusher: Signal,
     /// Wakes those who want a page that another thread was fetching.
-    fetch_ended: Condvar,
+    fetch_ended: Signal,
     read_ahead: ReadAhead,
     logged_syncs: AtomicU64,
     /// Optional changes are dropped, and changes to the volume as a whole are refused.
@@ -82,15 +86,15 @@ impl Pages {
     /// Without [`Pages::start_threads`], callers do all write-back, and commit only when they ask.
     pub fn new(tree: impl Into<FileStore>, limits: PageLimits) -> Pages {
         let tree = tree.into();
-        let state = Mutex::new(PageState::new(tree.writer().room()));
+        let state = StateLock::new(PageState::new(tree.writer().room()));
         let shared = SharedPages {
             tree,
             limits,
             state,
             epoch: RwLock::default(),
             batch: Mutex::default(),
-            wake_flusher: Condvar::new(),
-            fetch_ended: Condvar::new(),
+            wake_flusher: Signal::default(),
+            fetch_ended: Signal::default(),
             read_ahead: ReadAhead::default(),
             logged_syncs: AtomicU64::new(0),
             is_paused: AtomicBool::new(false),
@@ -99,12 +103,7 @@ impl Pages {
     }
 
     pub fn start_threads(&self) -> Result<()> {
-        if self.shared.limits.read_ahead > 0 {
-            self.shared.read_ahead.set_running(true);
-            for _ in 0..read_ahead::THREADS {
-                self.spawn("read-ahead", SharedPages::run_read_ahead)?;
-            }
-        }
+        self.shared.read_ahead.allow(self.shared.limits.read_ahead > 0);
         if self.is_writable() { self.spawn("flusher", SharedPages::run_flusher) } else { Ok(()) }
     }
 
@@ -118,7 +117,7 @@ impl Pages {
     fn stop_threads(&self) {
         self.shared.state.lock().stopping = true;
         self.shared.wake_flusher.notify_all();
-        self.shared.read_ahead.set_running(false);
+        self.shared.read_ahead.stop();
         for thread in self.threads.lock().drain(..) {
             // A panic has been reported where it happened.
             let _ = thread.join();
@@ -132,6 +131,11 @@ impl Pages {
         mut work: impl FnMut(&mut Txn<'_>) -> Result<T>,
     ) -> Result<T> {
         let shared = &*self.shared;
+        if space == SpaceUse::Optional
+            && let Some(result) = shared.try_shared(&mut work)
+        {
+            return result;
+        }
         let mut has_reclaimed = false;
         loop {
             let (mut state, value, plan) = shared.resolve(space, &mut work)?;
@@ -175,22 +179,6 @@ impl Pages {
         self.transact(SpaceUse::Optional, work)
     }
 
-    /// Notes that some bytes were read, of a file that has `size`: fetches those that will be
-    /// wanted next, and drops those that will not be wanted again.
-    pub fn note_read(&self, file: Ino, bytes: &Range<u64>, size: u64) {
-        const PAGE: u64 = BLOCK_SIZE as u64;
-        let SharedPages { read_ahead, limits, state, .. } = &*self.shared;
-        let (read, length) = (bytes.start / PAGE..bytes.end.div_ceil(PAGE), size.div_ceil(PAGE));
-        if bytes.is_empty() {
-            return;
-        }
-        if read.end < length {
-            read_ahead.follow(file, read.clone(), length, limits);
-        }
-        let end = if bytes.end == size { length } else { bytes.end / PAGE };
-        state.lock().drop_used(file, read.start..end, limits);
-    }
-
     /// Makes durable every transaction that has returned.
     pub fn commit(&self) -> Result<()> {
         if self.shared.tree.is_writable() { self.shared.commit() } else { Ok(()) }
@@ -232,7 +220,7 @@ impl Pages {
     pub fn stats(&self) -> Stats {
         let mut stats = Stats::default();
         self.shared.tree.add_stats(&mut stats);
-        let state = self.shared.state.lock();
+        let state = self.shared.state.read();
         stats.tree.logged_syncs = self.shared.logged_syncs.load(Relaxed);
         stats.pages.read_ahead = self.shared.read_ahead.fetched.load(Relaxed);
         stats.pages.cached = state.cached;

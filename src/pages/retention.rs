@@ -10,6 +10,8 @@
 
 use std::hash::BuildHasher;
 use std::ops::Range;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use rustc_hash::FxBuildHasher;
 
@@ -48,20 +50,22 @@ pub(super) fn after_write<'a>(blocks: &'a [(u64, Block)], limits: &PageLimits) -
 /// The pages that were lately used. It may forget one, and rarely makes one up.
 #[derive(Default)]
 pub(super) struct RecentUses {
-    fingerprints: Vec<u32>,
+    fingerprints: OnceLock<Vec<AtomicU32>>,
 }
 
 impl RecentUses {
     /// Notes a use of a page while `cached` are in memory, and tells whether the page stays.
-    pub fn keeps(&mut self, file: Ino, index: u64, cached: u64, limits: &PageLimits) -> bool {
-        if self.fingerprints.is_empty() {
-            self.fingerprints = vec![0; limits.capacity as usize];
-        }
+    pub fn keeps(&self, file: Ino, index: u64, cached: u64, limits: &PageLimits) -> bool {
+        let blank = || (0..limits.capacity).map(|_| AtomicU32::new(0)).collect();
         // Neighbours take neighbouring slots. So a file that would fit is remembered whole, and a
         // much longer one has been forgotten when its next pass comes.
         let slot = FxBuildHasher.hash_one(file).wrapping_add(index) % limits.capacity;
         let fingerprint = FxBuildHasher.hash_one((file, index)) as u32 | 1;
-        let before = std::mem::replace(&mut self.fingerprints[slot as usize], fingerprint);
-        before == fingerprint || cached <= limits.allowance()
+        let slot = &self.fingerprints.get_or_init(blank)[slot as usize];
+        let is_second_use = slot.load(Relaxed) == fingerprint;
+        if !is_second_use {
+            slot.store(fingerprint, Relaxed);
+        }
+        is_second_use || cached <= limits.allowance()
     }
 }

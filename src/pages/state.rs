@@ -3,9 +3,9 @@
 //! A block of a file is found in the first of these that has it: a cached page, a run that the
 //! open epoch has zeroed, a zeroed run on its way down, `tree`.
 
-use std::cell::Cell;
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
 use rangemap::RangeMap;
@@ -26,7 +26,32 @@ pub(super) struct Page {
     /// What the page took the place of when it became dirty.
     pub replaced: Backing,
     /// Used since the eviction hand last passed.
-    pub referenced: Cell<bool>,
+    pub referenced: Flag,
+    /// Fetched, and not yet given to a reader.
+    pub unread: Flag,
+}
+
+/// A bit that readers may change under the shared lock. They write it only if it differs, so that
+/// their processors can go on sharing its memory.
+pub(super) struct Flag(AtomicBool);
+
+impl From<bool> for Flag {
+    fn from(raised: bool) -> Flag {
+        Flag(raised.into())
+    }
+}
+
+impl Flag {
+    pub fn raise(&self) {
+        if !self.0.load(Relaxed) {
+            self.0.store(true, Relaxed);
+        }
+    }
+
+    /// Lowers it, and tells whether it was raised.
+    pub fn take(&self) -> bool {
+        self.0.load(Relaxed) && self.0.swap(false, Relaxed)
+    }
 }
 
 /// Runs of a file, and what lies in each.
@@ -159,6 +184,7 @@ impl PageState {
                     sectors: 0,
                     replaced: Backing::Data,
                     referenced: true.into(),
+                    unread: true.into(),
                 };
                 file.pages.insert(index, page, &[Tag::Clean]);
                 self.cached += 1;
@@ -204,14 +230,22 @@ impl PageState {
         }
     }
 
-    /// Drops those of some pages, now used to their ends, that are not worth keeping.
-    pub fn drop_used(&mut self, file: Ino, run: Range<u64>, limits: &PageLimits) {
-        let cached = self.cached;
-        for index in run {
-            if !self.recent_uses.keeps(file, index, cached, limits) {
-                self.drop_clean(file, index..index + 1);
+    /// Notes that a run was read. Returns whether any of it had to be fetched for that.
+    pub fn take_unread(&self, file: Ino, run: Range<u64>) -> bool {
+        let Some(file) = self.files.get(&file) else { return true };
+        run.filter(|&at| file.pages.get(at).is_none_or(|page| page.unread.take())).count() > 0
+    }
+
+    /// Notes that some pages were used to their ends, and returns those not worth keeping.
+    pub fn note_use(&self, file: Ino, run: Range<u64>, limits: &PageLimits) -> Vec<Range<u64>> {
+        let mut unwanted: Vec<Range<u64>> = Vec::new();
+        for index in run.filter(|&at| !self.recent_uses.keeps(file, at, self.cached, limits)) {
+            match unwanted.last_mut() {
+                Some(last) if last.end == index => last.end += 1,
+                _ => unwanted.push(index..index + 1),
             }
         }
+        unwanted
     }
 
     /// Drops the pages of a change that `tree` has taken, unless they are worth keeping.
@@ -219,14 +253,18 @@ impl PageState {
         match after_write(blocks, limits) {
             AfterWrite::Keep => {}
             AfterWrite::AsIfRead(blocks) => {
-                blocks.iter().for_each(|&(at, _)| self.drop_used(*file, at..at + 1, limits))
+                for &(at, _) in blocks {
+                    if !self.recent_uses.keeps(*file, at, self.cached, limits) {
+                        self.drop_clean(*file, at..at + 1);
+                    }
+                }
             }
             AfterWrite::Drop(run) => self.drop_clean(*file, run),
         }
     }
 
     /// Evicts the clean pages of a run.
-    fn drop_clean(&mut self, ino: Ino, run: Range<u64>) {
+    pub fn drop_clean(&mut self, ino: Ino, run: Range<u64>) {
         let Some(file) = self.files.get_mut(&ino) else { return };
         while let Some(index) =
             file.pages.next(run.start, Some(Tag::Clean)).filter(|&at| at < run.end)

@@ -6,7 +6,7 @@ use super::*;
 use crate::format::header::Header;
 use crate::layers::ram::Ram;
 use crate::layers::tree::Tree;
-use crate::store::{Block, BlockStore, Store};
+use crate::store::{Block, BlockStore, Ino, Store};
 use crate::testing::instruments::{Call, Faults, When};
 
 const FILE: Ino = Ino(100);

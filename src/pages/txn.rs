@@ -48,6 +48,13 @@ impl<'a> Txn<'a> {
         Txn { state, fetched, misses: Vec::new(), plan }
     }
 
+    /// The parts of a run that are not in memory.
+    pub(super) fn misses_in(state: &PageState, file: Ino, run: Range<u64>) -> Vec<Miss> {
+        let mut txn = Txn::new(state, &[], SpaceUse::Optional);
+        let _ = txn.pages(file, run);
+        txn.misses
+    }
+
     fn find(&self, file: Ino, index: u64) -> Option<Block> {
         for (_, edit) in self.plan.edits.iter().rev().filter(|edit| edit.0 == file) {
             match edit {
@@ -58,7 +65,7 @@ impl<'a> Txn<'a> {
         }
         if let Some(file) = self.state.files.get(&file) {
             if let Some(page) = file.pages.get(index) {
-                page.referenced.set(true);
+                page.referenced.raise();
                 return Some(page.block.clone());
             } else if file.is_zeroed(index) {
                 return Some(Block::zeros());

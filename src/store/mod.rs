@@ -94,6 +94,12 @@ pub trait BlockStore: Send + Sync {
     /// Passes on an expectation, without waiting for any I/O.
     fn hint(&self, _ino: Ino, _run: Range<u64>, _hint: Hint) {}
 
+    /// Whether reads have lately had to wait, so that [`Hint::ReadSoon`] is worth sending. The
+    /// request queue measures this, and only the layers above it need to pass it on.
+    fn is_slow(&self) -> bool {
+        false
+    }
+
     /// Makes durable every change to the inode that had returned before this call began.
     fn sync(&self, ino: Ino) -> Result<()>;
 

@@ -48,6 +48,8 @@ counters! {
         read_hits: u64,
         /// Read from below.
         read_misses: u64,
+        /// Of those, read before they were asked for.
+        read_ahead: u64,
         /// Written to the slot that they already had.
         write_hits: u64,
         /// Written when they had no slot.

@@ -123,6 +123,9 @@ pub(crate) fn open(device: Store, options: &Options) -> Result<Fs> {
     let disk = block_layers(device, options, options.cache_slots());
     let mut tree = Tree::open(disk, options.access() == Access::Write)?;
     tree.set_patience(options.patience);
+    if options.background && options.read_ahead > 0 {
+        tree.allow_prefetching();
+    }
     if let Some(name) = &options.snapshot {
         tree.show_snapshot(name)?;
     }

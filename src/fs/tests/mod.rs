@@ -4,6 +4,7 @@ mod faults;
 mod files;
 mod misreads;
 pub(crate) mod model;
+mod prefetch;
 mod random;
 mod read_ahead;
 mod snapshots;

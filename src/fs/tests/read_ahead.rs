@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::*;
 use crate::layers::slow::{self, Slow};
+use crate::pages::TURNS;
 use crate::store::BLOCK_SIZE;
 use crate::testing::rng;
 
@@ -54,6 +55,22 @@ fn a_reader_and_read_ahead_do_not_fetch_the_same_pages() {
     (0..FILE_PAGES).step_by(256).for_each(|first| read_pages(&fs, ino, first, 256));
     let read = fs.stats().device.bytes_read / PAGE;
     assert!(read < FILE_PAGES + FILE_PAGES / 50, "{read} blocks");
+}
+
+#[test]
+fn cached_reads_lookups_and_listings_take_no_exclusive_lock() {
+    let (ram, ino) = disk_with_a_file();
+    let fs = stack::open(ram, &Options::default()).unwrap();
+    let read_all = || {
+        (0..FILE_PAGES).step_by(32).for_each(|first| read_pages(&fs, ino, first, 32));
+        assert_eq!(resolve(&fs, "file").unwrap(), ino);
+        assert_eq!(children(&fs, ROOT).unwrap(), ["file"]);
+    };
+    // Only the second use makes all pages stay.
+    (0..2).for_each(|_| read_all());
+    let before = TURNS.get().0;
+    read_all();
+    assert!(before > 0 && TURNS.get().0 == before);
 }
 
 #[test]
@@ -144,6 +161,30 @@ fn benchmark_a_cold_sequential_read_on_the_slow_disk() {
                 read_ahead >> 10,
                 after.reads - before.reads,
                 (after.bytes_read - before.bytes_read) >> 10,
+            );
+        }
+    }
+}
+
+#[test]
+#[ignore = "a benchmark"]
+fn benchmark_the_exclusive_lock() {
+    let (ram, ino) = disk_with_a_file();
+    for pages in [1, 32] {
+        let options = Options { read_ahead: 0, ..Options::default() };
+        let fs = stack::open(ram.clone(), &options).unwrap();
+        for pass in ["first", "second", "cached"] {
+            let ((turns, held), began) = (TURNS.get(), Instant::now());
+            for first in (0..FILE_PAGES).step_by(pages) {
+                fs.read_shared(ino, first * PAGE, pages * BLOCK_SIZE).unwrap();
+            }
+            let reads = FILE_PAGES as u32 / pages as u32;
+            println!(
+                "{} KiB, {pass}: {:.2?} a read, with {:.2} exclusive holds of {:.2?} in all",
+                pages * 4,
+                began.elapsed() / reads,
+                f64::from(TURNS.get().0 - turns) / f64::from(reads),
+                (TURNS.get().1 - held) / reads,
             );
         }
     }

@@ -10,6 +10,7 @@
 //! - A bulk write, and a block that is hinted `Unneeded`, do not stay. `pages::retention` says why.
 
 mod policy;
+mod prefetch;
 mod slots;
 #[cfg(test)]
 mod tests;
@@ -26,6 +27,7 @@ use slots::{Lookup, NoRoom, Slots};
 use write_back::Helper;
 
 use crate::error::contain_panic;
+use crate::os::pool::Pool;
 use crate::store::{BULK_BLOCKS, Block, BlockStore, DISK, Hint, Ino, Stats, Store};
 use crate::{Error, Result};
 
@@ -54,6 +56,7 @@ struct SharedCache {
     below: Store,
     slots: Mutex<Slots>,
     io_ended: Condvar,
+    prefetchers: Pool,
 }
 
 type Locked<'a> = MutexGuard<'a, Slots>;
@@ -71,7 +74,8 @@ impl Cache {
     /// A cache of at most `slots` blocks, and at least one. Memory is taken as they are used.
     pub fn new(below: Store, slots: usize, policy: Policy, mode: WriteMode) -> Cache {
         let slots = Mutex::new(Slots::new(slots.max(1), policy));
-        let shared = Arc::new(SharedCache { below, slots, io_ended: Condvar::new() });
+        let prefetchers = Pool::new("prefetch", prefetch::THREADS);
+        let shared = Arc::new(SharedCache { below, slots, io_ended: Condvar::new(), prefetchers });
         Cache { helper: Helper::new(shared.clone()), shared, mode }
     }
 
@@ -126,6 +130,12 @@ impl Cache {
                 self.shared.io_ended.wait(&mut slots);
             }
         }
+    }
+}
+
+impl Drop for Cache {
+    fn drop(&mut self) {
+        self.shared.stop_prefetching();
     }
 }
 
@@ -193,6 +203,7 @@ impl BlockStore for Cache {
 
     fn hint(&self, ino: Ino, run: Range<u64>, hint: Hint) {
         match hint {
+            Hint::ReadSoon if self.check(ino, &run).is_ok() => return self.shared.read_soon(run),
             Hint::Freed if ino == DISK => drop(self.shared.slots.lock().forget(run.clone())),
             Hint::Unneeded | Hint::Suspect if self.check(ino, &run).is_ok() => {
                 self.shared.slots.lock().drop_clean(run.clone())
@@ -200,6 +211,10 @@ impl BlockStore for Cache {
             _ => {}
         }
         self.shared.below.hint(ino, run, hint);
+    }
+
+    fn is_slow(&self) -> bool {
+        self.shared.below.is_slow()
     }
 
     fn sync(&self, ino: Ino) -> Result<()> {
@@ -213,6 +228,7 @@ impl BlockStore for Cache {
     }
 
     fn release(&self) -> Result<()> {
+        self.shared.stop_prefetching();
         self.shared.write_dirty(&mut self.shared.slots.lock(), EVERYTHING)?;
         self.shared.below.release()
     }

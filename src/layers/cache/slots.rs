@@ -6,6 +6,7 @@ use std::ops::Range;
 use rustc_hash::FxHashMap;
 
 use super::policy::{Condition, Policy, Replacement};
+use super::prefetch::Wanted;
 use super::write_back::EarlyWrites;
 use crate::store::{Block, CacheStats};
 
@@ -52,7 +53,7 @@ pub(super) enum NoRoom {
 }
 
 pub(super) struct Slots {
-    capacity: usize,
+    pub capacity: usize,
     slots: Vec<CacheSlot>,
     vacant: Vec<usize>,
     index: FxHashMap<u64, usize>,
@@ -61,6 +62,7 @@ pub(super) struct Slots {
     dirty: BTreeMap<u64, FlushEpoch>,
     epoch: FlushEpoch,
     pub early_writes: EarlyWrites,
+    pub wanted: Wanted,
     pub stats: CacheStats,
 }
 
@@ -75,6 +77,7 @@ impl Slots {
             dirty: BTreeMap::new(),
             epoch: FlushEpoch::default(),
             early_writes: EarlyWrites::default(),
+            wanted: Wanted::default(),
             stats: CacheStats::default(),
         }
     }
@@ -207,6 +210,7 @@ impl Slots {
             end += 1;
         }
         self.stats.read_misses += end - run.start;
+        self.wanted.remove(run.start..end);
         Ok(run.start..end)
     }
 

@@ -7,6 +7,7 @@
 //! - A panic below becomes an error, or the call would stay in flight for ever.
 //! - The lock is never held across I/O. `schedule` has the rules of order.
 
+mod pace;
 mod schedule;
 #[cfg(test)]
 mod tests;
@@ -17,6 +18,7 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
+use pace::Pace;
 use schedule::{RequestKind, Schedule, Ticket};
 
 use crate::error::contain_panic;
@@ -41,6 +43,7 @@ pub enum Order {
 pub struct Queue {
     below: Store,
     state: Mutex<QueueState>,
+    pace: Pace,
 }
 
 struct QueueState {
@@ -83,7 +86,12 @@ impl Queue {
     /// A queue that keeps at most `depth` transfers in flight, and at least one.
     pub fn new(below: Store, order: Order, depth: usize) -> Queue {
         let schedule = Schedule::new(order, depth.max(1));
-        Queue { below, state: Mutex::new(QueueState { schedule, waiters: FxHashMap::default() }) }
+        let state = Mutex::new(QueueState { schedule, waiters: FxHashMap::default() });
+        Queue { below, state, pace: Pace::default() }
+    }
+
+    fn read_below(&self, ino: Ino, run: Range<u64>) -> RequestResult {
+        self.pace.measure(run.end.saturating_sub(run.start), || self.below.read(ino, run))
     }
 
     /// Makes `call` when its turn comes, unless a neighbour does the work.
@@ -157,7 +165,7 @@ impl Queue {
         let run = group[0].run.start..group[group.len() - 1].run.end;
         contain_panic("queue", || {
             if kind == RequestKind::Read {
-                return self.below.read(DISK, run);
+                return self.read_below(DISK, run);
             }
             let blocks: Vec<_> =
                 group.iter().flat_map(|member| &member.to_write).cloned().collect();
@@ -186,7 +194,7 @@ impl BlockStore for Queue {
     }
 
     fn read(&self, ino: Ino, run: Range<u64>) -> Result<Vec<Block>> {
-        self.submit(RequestKind::Read, ino, run.clone(), &[], || self.below.read(ino, run))
+        self.submit(RequestKind::Read, ino, run.clone(), &[], || self.read_below(ino, run))
     }
 
     fn write(&self, ino: Ino, start: u64, blocks: &[Block]) -> Result<()> {
@@ -201,6 +209,10 @@ impl BlockStore for Queue {
 
     fn hint(&self, ino: Ino, run: Range<u64>, hint: Hint) {
         self.below.hint(ino, run, hint);
+    }
+
+    fn is_slow(&self) -> bool {
+        self.pace.is_slow()
     }
 
     fn sync(&self, ino: Ino) -> Result<()> {

@@ -22,6 +22,8 @@ pub(crate) struct Disk {
     last_warned: AtomicU64,
     /// Without it, a read error is never taken for damage.
     pub(super) retry_budget: Option<RetryBudget>,
+    /// Whether blocks may be asked for ahead of their reading, which brings in other threads.
+    pub prefetches: bool,
 }
 
 /// Neighbouring blocks that were read with one call, and have not been verified yet.
@@ -41,8 +43,8 @@ fn verify(block: Block, stored: &Stored) -> Option<Block> {
 
 impl Disk {
     pub fn new(below: Store, blocks: u64) -> Disk {
-        let (failed, last_warned) = Default::default();
-        Disk { below, blocks: blocks.into(), failed, last_warned, retry_budget: None }
+        let (failed, last_warned, retry_budget, prefetches) = Default::default();
+        Disk { below, blocks: blocks.into(), failed, last_warned, retry_budget, prefetches }
     }
 
     pub fn blocks(&self) -> u64 {
@@ -107,6 +109,7 @@ impl Disk {
     /// Reads what many pointers lead to, with one call for each run of neighbours. The caller is to
     /// keep what it needs again, so that the cache stays free for pointer blocks.
     pub fn read_all(&self, pointers: &[Pointer]) -> Result<Vec<Block>> {
+        self.will_read(pointers.iter().copied());
         let mut blocks = Vec::with_capacity(pointers.len());
         for run in pointers.chunk_by(|a, b| match (a, b) {
             (Pointer::Stored(a), Pointer::Stored(b)) => a.addr.0 + 1 == b.addr.0,

@@ -50,6 +50,17 @@ impl FileStore {
         self.0.read(file, run)
     }
 
+    /// Whether the device is slow enough for [`FileStore::prefetch`] to pay.
+    pub fn is_slow(&self) -> bool {
+        self.0.disk.is_slow()
+    }
+
+    /// Has runs of files fetched together, for reads to come. The files are all live, or all in one
+    /// snapshot. It waits for their pointer blocks, and not for their data.
+    pub fn prefetch(&self, wanted: &[(Ino, Range<u64>)]) {
+        self.0.prefetch(wanted);
+    }
+
     /// The parts of `run` that are not holes, in order. It reads every pointer block that a change
     /// to `run` would rewrite, those past the file's end too.
     pub fn extents(&self, file: Ino, run: Range<u64>) -> Result<Vec<(Range<u64>, Backing)>> {

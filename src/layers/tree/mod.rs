@@ -14,6 +14,7 @@ pub(crate) mod cursor;
 pub(crate) mod disk;
 pub(crate) mod intent;
 pub(crate) mod interface;
+mod prefetch;
 pub(crate) mod rebuild;
 mod retry;
 mod rewrite;
@@ -196,6 +197,11 @@ impl Tree {
         self.disk.retry_budget = Some(RetryBudget::new(patience));
     }
 
+    /// Lets reads ask a slow device for blocks ahead of time.
+    pub fn allow_prefetching(&mut self) {
+        self.disk.prefetches = true;
+    }
+
     pub fn is_writable(&self) -> bool {
         self.writable
     }
@@ -211,6 +217,11 @@ impl Tree {
 
     /// Runs `read` on a file as it is now. None of its blocks is reused meanwhile.
     fn with_file<T>(&self, file: Ino, read: impl FnOnce(&FileEntry) -> Result<T>) -> Result<T> {
+        self.with_table(file, |table| read(&walk::entry(&self.disk, table, file.in_snapshot(0))?))
+    }
+
+    /// As `with_file`, for the file table that `file` lies in.
+    fn with_table<T>(&self, file: Ino, read: impl FnOnce(&FileEntry) -> Result<T>) -> Result<T> {
         let view = self.view.lock().clone();
         let table = match file.snapshot_id() {
             0 => &view.table,
@@ -219,7 +230,7 @@ impl Tree {
                 &snapshot.ok_or(Error::Refused(libc::ESTALE))?.table
             }
         };
-        read(&walk::entry(&self.disk, table, file.in_snapshot(0))?)
+        read(table)
     }
 
     fn punch(&self, file: Ino, run: Range<u64>, least_length: u64) -> Result<()> {
@@ -242,7 +253,10 @@ impl BlockStore for Tree {
     }
 
     fn read(&self, ino: Ino, run: Range<u64>) -> Result<Vec<Block>> {
-        self.with_file(ino, |file| self.disk.read_all(&walk::pointers(&self.disk, file, run)?))
+        self.with_file(ino, |file| {
+            self.disk.read_short_file(file, &run);
+            self.disk.read_all(&walk::pointers(&self.disk, file, run)?)
+        })
     }
 
     fn write(&self, ino: Ino, start: u64, blocks: &[Block]) -> Result<()> {

@@ -138,6 +138,7 @@ pub(crate) fn walk(
         } else {
             disk.read(&Pointer::Stored(stored))
         };
+        node.iter().for_each(|node| disk.will_descend(position, node, run));
         node.map(Some).or_else(|error| visit(position, Err(error)).map(|_| None))
     })
 }

@@ -1,4 +1,5 @@
-//! Goes through a tree of the host, depth first and by the bytes of the names.
+//! Goes through a tree of the host, depth first and by the bytes of the names. A directory's files
+//! come before its subdirectories, so that they lie together in the image.
 //!
 //! It holds one descriptor and follows no symbolic link, so a tree may be of any depth. Its memory
 //! is the names of the directories that it is in.
@@ -51,12 +52,19 @@ impl SourceWalk {
         let mut entries = RawDir::new(&dir, self.listing.spare_capacity_mut());
         while let Some(entry) = entries.next().transpose()? {
             if !matches!(entry.file_name().to_bytes(), b"." | b"..") {
-                rest.push((entry.file_name().to_owned(), entry.file_type()));
+                let (name, mut kind) = (entry.file_name().to_owned(), entry.file_type());
+                if kind == FileType::Unknown {
+                    // An error shows again when the entry is opened.
+                    let status = statat(&dir, &name, AtFlags::SYMLINK_NOFOLLOW);
+                    kind = status.map_or(kind, |status| FileType::from_raw_mode(status.st_mode));
+                }
+                rest.push((name, kind));
             }
         }
         // An empty directory may lack the permission to get out of it again.
         if !rest.is_empty() {
-            rest.sort_unstable_by(|a, b| b.0.cmp(&a.0));
+            let is_directory = |kind| kind == FileType::Directory;
+            rest.sort_unstable_by(|a, b| (is_directory(b.1), &b.0).cmp(&(is_directory(a.1), &a.0)));
             let identity = identity(&dir.metadata()?);
             self.levels.push(SourceLevel { rest, path_length: self.path.len(), identity });
             self.dir = dir;
@@ -68,7 +76,7 @@ impl SourceWalk {
     pub fn advance(&mut self) -> io::Result<Option<(CString, FileType)>> {
         while let Some(level) = self.levels.last_mut() {
             self.path.truncate(level.path_length);
-            let Some((name, mut kind)) = level.rest.pop() else {
+            let Some((name, kind)) = level.rest.pop() else {
                 self.leave()?;
                 continue;
             };
@@ -76,10 +84,6 @@ impl SourceWalk {
                 self.path.push(b'/');
             }
             self.path.extend(name.as_bytes());
-            if kind == FileType::Unknown {
-                let status = statat(&self.dir, &name, AtFlags::SYMLINK_NOFOLLOW)?;
-                kind = FileType::from_raw_mode(status.st_mode);
-            }
             return Ok(Some((name, kind)));
         }
         Ok(None)
