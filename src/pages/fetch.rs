@@ -5,6 +5,8 @@
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use rangemap::RangeSet;
+
 use super::SharedPages;
 use super::lock::StateGuard;
 use super::plan::{SpaceUse, TxnPlan};
@@ -15,6 +17,16 @@ use crate::store::Ino;
 use crate::{Error, Result};
 
 impl PageState {
+    /// The parts of a run that are not in memory, and that nobody is fetching.
+    pub(super) fn unfetched(&self, file: Ino, run: Range<u64>) -> RangeSet<u64> {
+        let mut txn = Txn::new(self, &[], SpaceUse::Optional);
+        let _ = txn.pages(file, run);
+        let mut runs: RangeSet<u64> = txn.misses.into_iter().map(|miss| miss.run).collect();
+        let fetching = self.fetching.iter().filter(|other| other.0 == file);
+        fetching.for_each(|(_, run)| runs.remove(run.clone()));
+        runs
+    }
+
     fn is_fetching(&self, miss: &Miss) -> bool {
         let mut runs = self.fetching.iter().filter(|other| other.0 == miss.file);
         !miss.only_extents && runs.any(|other| !overlap(&other.1, &miss.run).is_empty())
@@ -73,9 +85,9 @@ impl SharedPages {
     /// Brings in the pages of a run that nobody has or is fetching. Returns how many came.
     pub(super) fn fetch_missing(&self, file: Ino, run: Range<u64>) -> u64 {
         let mut state = self.state.lock();
-        let (misses, ticket) = (Txn::misses_in(&state, file, run), state.new_ticket());
+        let (runs, ticket) = (state.unfetched(file, run), state.new_ticket());
         let mut count = 0;
-        for miss in misses {
+        for miss in runs.into_iter().map(|run| Miss { file, run, only_extents: false }) {
             // An error is left for the reader to meet, if it comes that far.
             if !state.is_fetching(&miss) && self.fetch(&mut state, ticket, &miss).is_ok() {
                 count += miss.run.end - miss.run.start;

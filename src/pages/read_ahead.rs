@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::{Pages, SharedPages, SpaceUse, Txn};
+use super::{Pages, SharedPages, SpaceUse};
 use crate::os::pool::Pool;
 use crate::store::{BLOCK_SIZE, Block, Ino};
 
@@ -90,8 +90,9 @@ impl Ahead<'_> {
     pub fn prefetch(&self, wanted: impl IntoIterator<Item = (Ino, Range<u64>)>) {
         let mut missing = Vec::new();
         for (file, run) in wanted {
-            let misses = Txn::misses_in(&self.0.state.read(), file, run);
-            missing.extend(misses.into_iter().map(|miss| (file, miss.run)));
+            missing.extend(
+                self.0.state.read().unfetched(file, run).into_iter().map(|run| (file, run)),
+            );
         }
         self.0.tree.prefetch(&missing);
     }

@@ -48,13 +48,6 @@ impl<'a> Txn<'a> {
         Txn { state, fetched, misses: Vec::new(), plan }
     }
 
-    /// The parts of a run that are not in memory.
-    pub(super) fn misses_in(state: &PageState, file: Ino, run: Range<u64>) -> Vec<Miss> {
-        let mut txn = Txn::new(state, &[], SpaceUse::Optional);
-        let _ = txn.pages(file, run);
-        txn.misses
-    }
-
     fn find(&self, file: Ino, index: u64) -> Option<Block> {
         for (_, edit) in self.plan.edits.iter().rev().filter(|edit| edit.0 == file) {
             match edit {
