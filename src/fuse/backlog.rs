@@ -2,16 +2,17 @@
 //!
 //! `syncfs` leaves such writes, and before Linux 6.16 so does `munmap`. An unmount drops them. The
 //! kernel does not say how many there are, but it queues them in order, and holds some back only
-//! while more are on offer than we have threads. So once no request is on offer, our threads have
+//! while more are out than we ever serve at once. So once no request is on offer, our threads have
 //! read them all.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
 use std::thread::sleep;
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use parking_lot::Mutex;
 
+use super::underway::{Task, Underway};
 use super::workers::Workers;
 use super::{kernel, procfs};
 
@@ -23,8 +24,8 @@ const WHOLE_QUEUE: u64 = 1 << 14;
 
 pub(super) struct QueuedWrites {
     workers: Arc<Workers>,
-    /// Each write from the kernel's cache holds this for reading.
-    writing: RwLock<()>,
+    /// The writes from the kernel's cache that have begun.
+    writing: Underway,
     /// One wait at a time, so that no thread sleeps on `writing` and passes for idle.
     waiting: Mutex<()>,
     /// The bytes of all such writes so far.
@@ -38,9 +39,9 @@ impl QueuedWrites {
     }
 
     /// The first step of a write from the kernel's cache, which lasts until the guard is dropped.
-    pub fn begin_write(&self, length: usize) -> RwLockReadGuard<'_, ()> {
+    pub fn begin_write(&self, length: usize) -> Task {
         self.bytes.fetch_add(length as u64, Relaxed);
-        self.writing.read()
+        self.writing.begin()
     }
 
     pub fn bytes(&self) -> u64 {
@@ -52,7 +53,7 @@ impl QueuedWrites {
         let _alone = self.waiting.lock();
         self.await_reading();
         self.await_beginning();
-        drop(self.writing.write());
+        self.writing.wait();
     }
 
     /// Waits until our threads have read those writes. A busy mount may never run out of requests,
@@ -80,7 +81,7 @@ impl QueuedWrites {
         let moments = self.workers.moments_unattended();
         let Some(mut threads) = procfs::numbers("self/task") else { return sleep(BLIND_WAIT) };
         loop {
-            threads.retain(is_running_request_thread);
+            self.workers.helpers.between_replies(|| threads.retain(is_running_listener));
             if threads.is_empty() || self.workers.moments_unattended() != moments {
                 return;
             }
@@ -91,7 +92,9 @@ impl QueuedWrites {
 
 /// The machine's memory, in bytes.
 pub(super) fn memory() -> u64 {
-    nix::sys::sysinfo::sysinfo().map_or(u64::MAX, |info| info.ram_total())
+    static MEMORY: LazyLock<u64> =
+        LazyLock::new(|| nix::sys::sysinfo::sysinfo().map_or(u64::MAX, |info| info.ram_total()));
+    *MEMORY
 }
 
 /// The most bytes that the kernel lets a FUSE mount have dirty.
@@ -99,7 +102,7 @@ pub(super) fn most_dirty() -> u64 {
     memory() / 100
 }
 
-fn is_running_request_thread(thread: &i32) -> bool {
+fn is_running_listener(thread: &i32) -> bool {
     let status = procfs::read(&format!("self/task/{thread}/stat")).unwrap_or_default();
     status.split_once(" (fuser-").is_some_and(|(_, rest)| !rest.contains(") S "))
 }

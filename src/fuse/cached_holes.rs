@@ -13,7 +13,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use lru::LruCache;
-use parking_lot::Mutex;
+use parking_lot::RwLock;
 use rangemap::RangeMap;
 use rustc_hash::FxHashMap;
 use rustix::param::page_size;
@@ -36,7 +36,7 @@ type ScanCount = u64;
 /// Every scan counts the holes of this epoch.
 const ALWAYS: ScanCount = 0;
 
-pub(super) struct CachedHoles(Mutex<HoleTable>);
+pub(super) struct CachedHoles(RwLock<HoleTable>);
 
 struct HoleTable {
     /// The bytes of each file that were read as zeros, and when they first were.
@@ -49,7 +49,7 @@ struct HoleTable {
 impl CachedHoles {
     pub fn new() -> CachedHoles {
         let (files, scans) = (FxHashMap::default(), LruCache::new(MAX_SCANS));
-        CachedHoles(Mutex::new(HoleTable { files, scans, epoch: ALWAYS }))
+        CachedHoles(RwLock::new(HoleTable { files, scans, epoch: ALWAYS }))
     }
 
     /// Notes a read, before its reply. Zeros that are data are noted too, which does no harm.
@@ -68,13 +68,16 @@ impl CachedHoles {
         // Where a page is larger than a block, the file may grow into the rest of its last page.
         let rest = offset..offset.next_multiple_of(page_size() as u64);
         zeros.extend((contents.length() > 0 && !rest.is_empty()).then_some(rest));
-        zeros.into_iter().for_each(|range| self.0.lock().add(file, range, can_write));
+        if !zeros.iter().all(|it| self.0.read().has(file, it, can_write)) {
+            let mut table = self.0.write();
+            zeros.into_iter().for_each(|range| table.add(file, range, can_write));
+        }
     }
 
     /// Notes that `range` has become a hole. The kernel drops the pages that lie wholly within it.
     pub fn note_hole(&self, file: Ino, range: Range<u64>) {
         let whole = whole_pages(&range);
-        if let Some(holes) = self.0.lock().files.get_mut(&file).filter(|_| !whole.is_empty()) {
+        if let Some(holes) = self.0.write().files.get_mut(&file).filter(|_| !whole.is_empty()) {
             holes.remove(whole);
         }
     }
@@ -87,29 +90,29 @@ impl CachedHoles {
         for edge in [range.start, range.end] {
             let start = edge / page * page;
             if start != edge && start < size && (page > BLOCK_SIZE as u64 || edge > size) {
-                self.0.lock().add(file, start..start.saturating_add(page), true);
+                self.0.write().add(file, start..start.saturating_add(page), true);
             }
         }
     }
 
     /// Drops what is known of a file, unless the kernel `still_has` it.
     pub fn forget(&self, file: Ino, still_has: impl FnOnce() -> bool) {
-        let files = &mut self.0.lock().files;
+        let files = &mut self.0.write().files;
         if files.contains_key(&file) && !still_has() {
             files.remove(&file);
         }
     }
 
     pub fn any_in(&self, file: Ino) -> bool {
-        self.0.lock().files.get(&file).is_some_and(|holes| !holes.is_empty())
+        self.0.read().files.get(&file).is_some_and(|holes| !holes.is_empty())
     }
 
     /// As [`Fs::seek`], for the thread `seeker`.
     pub fn seek(&self, fs: &Fs, file: Ino, offset: u64, seek: Seek, seeker: u32) -> Result<u64> {
         let size = fs.getattr(file)?.size;
         refuse_if(offset >= size, libc::ENXIO)?;
-        let epoch = self.0.lock().scan(file, seeker, offset);
-        let cached = |within| self.0.lock().first(file, within, epoch);
+        let epoch = self.0.write().scan(file, seeker, offset);
+        let cached = |within| self.0.read().first(file, within, epoch);
         let found = match seek {
             Seek::Data => {
                 let stored = or_end(fs.seek(file, offset, seek), size)?;
@@ -124,12 +127,20 @@ impl CachedHoles {
                 found
             }
         };
-        self.0.lock().scans.put((file, seeker), (found, Instant::now(), epoch));
+        self.0.write().scans.put((file, seeker), (found, Instant::now(), epoch));
         Ok(found)
     }
 }
 
 impl HoleTable {
+    /// Whether `add` would change nothing.
+    fn has(&self, file: Ino, range: &Range<u64>, can_write: bool) -> bool {
+        self.files.get(&file).is_some_and(|holes| {
+            holes.gaps(range).next().is_none()
+                && holes.overlapping(range).all(|(_, &read)| read == ALWAYS || !can_write)
+        })
+    }
+
     fn add(&mut self, file: Ino, range: Range<u64>, can_write: bool) {
         let holes = self.files.entry(file).or_default();
         if can_write {

@@ -16,20 +16,19 @@ use super::replies::{Reply, file_attr, generation};
 use crate::fs::{Attr, ROOT, SNAPSHOTS, SNAPSHOTS_NAME};
 
 /// The reply to a lookup of `.` or `..`.
-pub(super) struct HandleEntry<'a> {
+pub(super) struct HandleEntry {
     pub reply: ReplyEntry,
     /// Missing if another program has mounted.
-    pub mount: Option<&'a OwnMount>,
+    pub mount: Option<OwnMount>,
 }
 
-impl Reply for HandleEntry<'_> {
+impl Reply for HandleEntry {
     type Value = Attr;
 
     fn send(self, result: Result<Attr, fuser::Errno>) {
         let HandleEntry { reply, mount } = self;
         match (result, mount) {
             (Ok(attr), Some(mount)) if attr.ino == SNAPSHOTS => {
-                let mount = mount.clone();
                 // Without a thread the reply is dropped, which answers EIO.
                 let _ = thread::Builder::new().spawn(move || {
                     mount.with_root(|root| _ = fstatat(root, SNAPSHOTS_NAME, AtFlags::empty()));

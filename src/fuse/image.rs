@@ -17,7 +17,7 @@ use crate::{Error, Result};
 
 /// The filesystem, until it is taken out to be closed. A request holds the lock for reading, so
 /// the last commit covers every change that was acknowledged.
-pub(super) type Served = Arc<RwLock<Option<Fs>>>;
+type Served = Arc<RwLock<Option<Fs>>>;
 
 pub(super) struct MountedImage {
     /// For messages.

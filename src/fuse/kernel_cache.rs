@@ -20,10 +20,16 @@ use crate::{Error, Result};
 /// A mount that is never quiet gets at least this many rounds of `syncfs`.
 const ROUNDS: u32 = 16;
 
-/// With this many requests in the background, a newer kernel's `syncfs` passes over files. The
-/// kernel would lower a user's number to what the machine's memory allows.
+/// The most requests in the background. With this many, a newer kernel's `syncfs` passes over
+/// files. The kernel would lower a user's number to what the machine's memory allows.
 pub(super) fn congestion() -> u16 {
     ((backlog::memory() >> 13) / 392).clamp(32, 256) as u16
+}
+
+/// The most requests that may be served at once. Were all of the background in our hands, the
+/// kernel would hold writes back while no request is on offer, and `backlog` could not see them.
+pub(super) fn most_in_hand() -> usize {
+    usize::from(congestion() / 2)
 }
 
 pub(super) struct KernelCache {
@@ -79,8 +85,7 @@ impl KernelCache {
             }
             self.backlog.wait();
             // The other half is for the requests that were under way when the round began.
-            let was_congested =
-                self.transfers.load(Relaxed) - transfers >= u64::from(congestion() / 2);
+            let was_congested = self.transfers.load(Relaxed) - transfers >= most_in_hand() as u64;
             let now = self.backlog.bytes();
             let has_had_all = now == bytes || now - first > 2 * backlog::most_dirty();
             if !was_congested || (round >= ROUNDS && has_had_all) {

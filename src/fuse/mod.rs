@@ -3,6 +3,7 @@
 //!
 //! - `requests` speaks FUSE, helped by `serving`, `arguments`, `caller`, `listing` and `replies`.
 //!   `workers` decides which threads listen, and `polling` for how long they stay awake.
+//!   `dispatcher` has a request served by its listener, or by one of the `helpers`.
 //! - `cookies` fits a listing's offsets in 31 bits, and `handles` finds the inode of a file handle.
 //! - `mount` is the life of one mount, from the open of its `image` to its last commit. `kernel`
 //!   attaches and detaches it, `handed` takes one that another has made, and `table` finds it again.
@@ -14,6 +15,7 @@
 //!   `failed_writes` remembers those that were lost. `cached_holes` and `refused_stores` deal with
 //!   stores to a mapping that we have not accepted.
 //! - `outsider` and `procfs` keep the daemon from waiting for itself. `version` knows old kernels.
+//! - `underway` waits for work that has begun on other threads.
 
 mod arguments;
 mod backlog;
@@ -21,9 +23,11 @@ mod cached_holes;
 mod caller;
 pub(crate) mod control;
 mod cookies;
+mod dispatcher;
 mod failed_writes;
 mod handed;
 mod handles;
+mod helpers;
 mod id_map;
 mod image;
 mod kernel;
@@ -45,6 +49,7 @@ mod serving;
 mod table;
 #[cfg(test)]
 mod tests;
+mod underway;
 mod version;
 mod workers;
 

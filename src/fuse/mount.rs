@@ -11,10 +11,11 @@ use std::{io, thread};
 
 use fuser::{Config, Session};
 
-use super::control::{Client, Server, SocketName, find, mount_at};
+use super::control::{Client, Server, find, mount_at};
+use super::dispatcher::Dispatcher;
 use super::image::MountedImage;
 use super::kernel::{self, IfBusy};
-use super::kernel_cache::KernelCache;
+use super::kernel_cache::{KernelCache, most_in_hand};
 use super::outsider::OwnMount;
 use super::point::vacate;
 use super::remount::Remounts;
@@ -22,7 +23,7 @@ use super::serving::Requests;
 use super::workers::Workers;
 use super::{Audience, Options, Outsider, handed};
 use crate::error::path_refusal;
-use crate::os::limits::{self, JobLimits};
+use crate::os::limits::{self, JobLimits, RequestThreads};
 use crate::os::sys;
 use crate::store::Store;
 use crate::text::escape_path;
@@ -78,7 +79,7 @@ impl Mount {
         options: &Options,
         layer: impl FnOnce(Store) -> Store,
     ) -> Result<Mount> {
-        let threads = JobLimits::now().request_threads(options.stack.cache_size)?;
+        let threads = JobLimits::now().request_threads(options.stack.cache_size, most_in_hand())?;
         options.check()?;
         let outsider = Outsider::start(|_| false)?;
         sys::prime_allocator();
@@ -124,35 +125,23 @@ impl Mount {
         connection: OwnedFd,
         point: &Path,
         own: Option<OwnMount>,
-        threads: usize,
+        threads: RequestThreads,
         options: &Options,
     ) -> Result<Mount> {
         let failed = |cause| Error::io(format!("{}: cannot serve", escape_path(point)), cause);
         let mut config = Config::default();
-        config.n_threads = Some(threads);
+        config.n_threads = Some(threads.listeners);
         let for_session = connection.try_clone().map_err(failed)?;
         let connection = Arc::new(connection);
         let number = own.as_ref().map(|own| own.entry.device.clone());
         let number = number.or_else(|| handed::device_number(&connection));
-        let address = SocketName::new(number.as_deref());
-        let mut requests = Requests::new(
-            image.fs.clone(),
-            Workers::new(connection.clone(), threads, !options.no_poll),
-            own.as_ref(),
-            address.clone(),
-            options,
-        );
-        let cache = requests.cache.clone();
-        let remounts = Remounts::start(
-            image,
-            cache.clone(),
-            own.clone(),
-            options.given.clone(),
-            number.clone(),
-        );
-        requests.remounts = Some(remounts.clone());
+        let workers = Workers::new(connection.clone(), threads, !options.no_poll);
+        let requests = Requests::new(image, workers, own.as_ref(), number.as_deref(), options);
+        let (cache, remounts) = (requests.cache.clone(), requests.remounts.clone());
+        let address = requests.address.clone();
         let admitted = requests.rights.admitted();
-        let session = Session::from_fd(requests, for_session, admitted, config).map_err(failed)?;
+        let session = Session::from_fd(Dispatcher::new(requests), for_session, admitted, config)
+            .map_err(failed)?;
         number.inspect(|number| kernel::widen_read_ahead(number));
         let control = Server::start(&address, remounts.clone(), cache.clone(), connection.clone())
             .map_err(failed)?;

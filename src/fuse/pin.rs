@@ -6,6 +6,7 @@
 use std::ffi::OsString;
 use std::os::fd::OwnedFd;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::Duration;
@@ -26,12 +27,13 @@ pub(super) struct Pin {
     /// The mount point, as a name in a directory that cannot lie in our own mount.
     point: RwLock<Option<(OwnedFd, OsString)>>,
     state: Mutex<PinState>,
+    /// Requests were waiting behind a write from the kernel's cache, and still are. It changes only
+    /// under `state`.
+    is_wanted: AtomicBool,
 }
 
 #[derive(Default)]
 struct PinState {
-    /// Requests were waiting behind a write from the kernel's cache, and still are.
-    is_wanted: bool,
     /// After a lazy unmount this is some other directory, and keeps nothing busy.
     root: Option<OwnedFd>,
     is_watched: bool,
@@ -43,23 +45,31 @@ impl Pin {
         let point = point.and_then(|point| {
             Some((open(point.parent()?, HANDLE, Mode::empty()).ok()?, point.file_name()?.into()))
         });
-        Arc::new(Pin { workers, point: RwLock::new(point), state: Mutex::default() })
+        Arc::new(Pin {
+            workers,
+            point: RwLock::new(point),
+            state: Mutex::default(),
+            is_wanted: AtomicBool::new(false),
+        })
     }
 
     /// For each write from the kernel's cache: any request behind it may be another.
     pub fn hold_if_more_wait(self: &Arc<Self>) {
         let Some((parent, name)) = &*self.point.read() else { return };
-        if self.state.lock().is_wanted || !self.workers.is_request_waiting() {
+        if self.is_wanted() || !self.workers.is_request_waiting() {
             return;
         }
-        // This can be slow on shared storage, so it happens outside the lock that each reply takes.
+        // This can be slow on shared storage, so it happens outside the lock that replies may take.
         let root = openat(parent, name.as_os_str(), HANDLE, Mode::empty()).ok();
         let mut state = self.state.lock();
+        // From here on a reply waits for the lock, and so cannot overtake the look at the queue.
+        let was_wanted = self.is_wanted.swap(true, SeqCst);
         // Meanwhile the queue may have run empty, and a lazy unmount may have taken effect.
         if !self.workers.is_request_waiting() || !is_connected(&self.workers.connection) {
-            return;
+            drop(root);
+            return self.is_wanted.store(was_wanted, SeqCst);
         }
-        (state.is_wanted, state.root) = (true, root);
+        state.root = root;
         if !state.is_watched {
             let pin = Arc::downgrade(self);
             state.is_watched = thread::Builder::new().spawn(move || watch(&pin)).is_ok();
@@ -68,23 +78,37 @@ impl Pin {
 
     /// For each request, before its reply, so that its caller finds the mount free.
     pub fn release_if_none_wait(&self) {
-        let mut state = self.state.lock();
+        if self.is_wanted() {
+            self.release_if_none_wait_in(&mut self.state.lock());
+        }
+    }
+
+    fn release_if_none_wait_in(&self, state: &mut PinState) {
         // A connection that has ended seems to have a request waiting.
-        if state.is_wanted && !self.workers.is_request_waiting() {
-            (state.is_wanted, state.root) = (false, None);
+        if !self.workers.is_request_waiting() {
+            self.release_in(state);
         }
     }
 
     pub fn release(&self) {
-        let mut state = self.state.lock();
-        (state.is_wanted, state.root) = (false, None);
+        self.release_in(&mut self.state.lock());
+    }
+
+    fn release_in(&self, state: &mut PinState) {
+        // A reply that finds the pin unwanted does not wait for the lock, so the root goes first.
+        state.root = None;
+        self.is_wanted.store(false, SeqCst);
+    }
+
+    fn is_wanted(&self) -> bool {
+        self.is_wanted.load(SeqCst)
     }
 
     /// Lets go of the parent directory too, whose filesystem may be the next to be unmounted.
     /// Returns whether the connection ended while requests waited behind such a write.
     pub fn close(&self) -> bool {
         self.point.write().take();
-        let was_cut_off = self.state.lock().is_wanted && !is_connected(&self.workers.connection);
+        let was_cut_off = self.is_wanted() && !is_connected(&self.workers.connection);
         self.release();
         was_cut_off
     }
@@ -97,7 +121,7 @@ fn watch(pin: &Weak<Pin>) {
         let Some(pin) = pin.upgrade() else { return };
         pin.release_if_none_wait();
         let mut state = pin.state.lock();
-        if !state.is_wanted {
+        if !pin.is_wanted() {
             state.is_watched = false;
             return;
         }

@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::RwLock;
 
 /// The longest that a thread polls. A yield that takes longer has let another thread work.
 const POLL: Duration = Duration::from_micros(200);
@@ -17,7 +17,7 @@ const SOON: Duration = Duration::from_millis(16);
 
 #[derive(Default)]
 pub(super) struct Poller {
-    latest_rest: Mutex<Option<Range<Instant>>>,
+    latest_rest: RwLock<Option<Range<Instant>>>,
 }
 
 impl Poller {
@@ -38,12 +38,12 @@ impl Poller {
     }
 
     fn is_resting(&self, now: Instant) -> bool {
-        self.latest_rest.lock().as_ref().is_some_and(|rest| now < rest.end)
+        self.latest_rest.read().as_ref().is_some_and(|rest| now < rest.end)
     }
 
     /// Begins a rest, after a time during which another thread had the core.
     fn rest(&self, away: Range<Instant>) {
-        let mut latest = self.latest_rest.lock();
+        let mut latest = self.latest_rest.write();
         let length = match &*latest {
             Some(rest) if away.start < rest.end + SOON => 2 * (rest.end - rest.start),
             _ => SHORTEST_REST,

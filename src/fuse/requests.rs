@@ -19,7 +19,8 @@ use fuser::{
 };
 
 use super::arguments::{self, ino, keeps_atime, new_inode, permissions};
-use super::caller::is_root;
+use super::caller::Requester;
+use super::dispatcher::Dispatcher;
 use super::handles::HandleEntry;
 use super::listing::add_with_attr;
 use super::replies::{ReadReply, SnapshotEntry, file_type};
@@ -28,40 +29,56 @@ use super::serving::Requests;
 use crate::Error;
 use crate::error::refuse_if;
 use crate::fs::{Allocate, Atime, Fs, Kind, Rename, SNAPSHOTS, SetAttr};
+use crate::os::waits::about_to_wait;
 
 /// The reply to a copy counts its bytes in 32 bits.
 const MAX_COPY: u64 = 1 << 30;
 
-impl Filesystem for Requests {
+impl Filesystem for Dispatcher {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         self.negotiate(config);
         Ok(())
     }
 
+    /// The helpers may still have writes, which the last commit must cover.
+    fn destroy(&self) {
+        self.workers.helpers.wait();
+    }
+
     fn lookup(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let who = Requester::of(request);
         if name == "." || name == ".." {
             let hold = if name == "." { Fs::remember_by_number } else { Fs::remember_parent };
-            let reply = HandleEntry { reply, mount: self.mount.as_ref() };
-            return self.serve(reply, |fs, _| Ok(self.shown(hold(fs, ino(dir))?)));
+            let reply = HandleEntry { reply, mount: self.mount.clone() };
+            return self.serve(reply, move |this, fs, _| Ok(this.shown(hold(fs, ino(dir))?)));
         } else if let Err(again) = self.rights.refuse_unchecked_lookup(ino(dir)) {
-            return self.serve(reply, |_, _| Err(again));
+            return self.serve(reply, |_, _, _| Err(again));
         } else if ino(dir) == SNAPSHOTS {
-            let work = |fs: &Fs, _: &mut _| self.lookup_snapshot(fs, name.as_bytes());
-            return self.serve(SnapshotEntry(reply), work);
+            let reply = SnapshotEntry(reply);
+            return self.serve_with(name.as_bytes(), reply, Requests::lookup_snapshot);
         }
-        let reply = LookupEntry { reply, acting_owner: self.rights.acting_owner(request) };
-        self.serve(reply, |fs, _| match fs.lookup(ino(dir), name.as_bytes()) {
-            Err(Error::Refused(libc::ENOENT)) => Ok(None),
-            found => Ok(Some(self.remembered(fs, found?))),
+        let reply = LookupEntry { reply, acting_owner: self.rights.acting_owner(who) };
+        self.serve_with(name.as_bytes(), reply, move |this, fs, name| {
+            match fs.lookup(ino(dir), name) {
+                Err(Error::Refused(libc::ENOENT)) => Ok(None),
+                found => Ok(Some(this.remembered(fs, found?))),
+            }
         });
     }
 
     fn forget(&self, _: &Request, file: INodeNo, count: u64) {
-        self.serve_forgets([(file, count)].into_iter());
+        self.serve((), move |this, fs, ()| {
+            this.forget(fs, file, count);
+            Ok(())
+        });
     }
 
     fn batch_forget(&self, _: &Request, files: &[Forget]) {
-        self.serve_forgets(files.iter().map(|file| (file.ino(), file.nlookup())));
+        let files = files.to_vec();
+        self.serve((), move |this, fs, ()| {
+            files.iter().for_each(|file| this.forget(fs, file.ino(), file.nlookup()));
+            Ok(())
+        });
     }
 
     /// No request can be interrupted. Told this, the kernel asks no more.
@@ -70,7 +87,7 @@ impl Filesystem for Requests {
     }
 
     fn getattr(&self, _: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(reply, |fs, _| Ok(self.rights.with_ttl(self.attr(fs, file)?)));
+        self.serve(reply, move |this, fs, _| Ok(this.rights.with_ttl(this.attr(fs, file)?)));
     }
 
     fn setattr(
@@ -92,6 +109,7 @@ impl Filesystem for Requests {
         kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
+        let who = Requester::of(request);
         let now = SystemTime::now();
         let instant = |time| match time {
             TimeOrNow::SpecificTime(time) => time,
@@ -103,28 +121,28 @@ impl Filesystem for Requests {
             SetAttr { permissions, uid, gid, size, atime, mtime, ctime, ..SetAttr::default() };
         let is_empty =
             mode.or(uid).or(gid).is_none() && size.is_none() && atime.or(mtime).is_none();
-        self.serve(reply, |fs, _| {
+        self.serve(reply, move |this, fs, _| {
             let stored = fs.getattr(ino(file))?;
-            let shown = self.shown(stored);
+            let shown = this.shown(stored);
             // The flag tells of the caller only with a size: every chown has it.
-            change.caller = self.rights.caller(request, &shown, size.map(|_| !kill_suid_gid));
+            change.caller = this.rights.caller(who, &shown, size.map(|_| !kill_suid_gid));
             // chown(-1, -1) comes empty and unchecked. It clears the bits, if the caller may.
             // So does the start of a write without `CAP_FSETID`, which under `fakeroot` keeps them.
-            let is_owner = is_root(request) || request.uid() == Some(shown.uid);
-            if is_empty && is_owner && !self.rights.fakeroot {
+            let is_owner = who.is_root() || who.uid == Some(shown.uid);
+            if is_empty && is_owner && !this.rights.fakeroot {
                 change.uid = Some(stored.uid);
             }
             let changed = fs.setattr(ino(file), &change)?;
             if let Some(size) = size {
-                self.holes.note_edges(ino(file), &(size.min(stored.size)..u64::MAX), stored.size);
-                self.holes.note_hole(ino(file), size..u64::MAX);
+                this.holes.note_edges(ino(file), &(size.min(stored.size)..u64::MAX), stored.size);
+                this.holes.note_hole(ino(file), size..u64::MAX);
             }
-            Ok(self.rights.after_change(request, self.shown(changed)))
+            Ok(this.rights.after_change(who, this.shown(changed)))
         });
     }
 
     fn readlink(&self, _: &Request, link: INodeNo, reply: ReplyData) {
-        self.serve_access(reply, |fs, _| fs.readlink(ino(link)));
+        self.serve_access(reply, move |_, fs, _| fs.readlink(ino(link)));
     }
 
     fn create(
@@ -141,9 +159,9 @@ impl Filesystem for Requests {
     ) {
         // Declining makes the kernel use MKNOD, after which it sends no RELEASE.
         let new = new_inode(Kind::File, mode, umask, owner);
-        self.serve(reply, |fs, _| {
-            refuse_if(self.declines_open(), libc::ENOSYS)?;
-            self.opened_new(self.make(fs, dir, name, &new)?, flags)
+        self.serve_with(name.as_bytes(), reply, move |this, fs, name| {
+            refuse_if(this.declines_open(), libc::ENOSYS)?;
+            this.opened_new(this.make(fs, dir, name, &new)?, flags)
         });
     }
 
@@ -158,11 +176,11 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.serve(reply, |fs, _| {
+        self.serve_with(name.as_bytes(), reply, move |this, fs, name| {
             let kind = Kind::from_code((mode >> 12) as u8).ok_or(Error::Refused(libc::EINVAL))?;
             let mut new = new_inode(kind, mode, umask, owner);
             new.rdev = rdev;
-            self.make(fs, dir, name, &new).map(Some)
+            this.make(fs, dir, name, &new).map(Some)
         });
     }
 
@@ -177,7 +195,9 @@ impl Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         let new = new_inode(Kind::Directory, mode, umask, owner);
-        self.serve(reply, |fs, _| self.make(fs, dir, name, &new).map(Some));
+        self.serve_with(name.as_bytes(), reply, move |this, fs, name| {
+            this.make(fs, dir, name, &new).map(Some)
+        });
     }
 
     fn symlink(
@@ -189,23 +209,26 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let mut new = new_inode(Kind::Symlink, 0o777, 0, owner);
-        new.target = target.as_os_str().as_bytes();
-        self.serve(reply, |fs, _| self.make(fs, dir, name, &new).map(Some));
+        let target = target.as_os_str().as_bytes().to_vec();
+        self.serve_with(name.as_bytes(), reply, move |this, fs, name| {
+            let mut new = new_inode(Kind::Symlink, 0o777, 0, owner);
+            new.target = &target;
+            this.make(fs, dir, name, &new).map(Some)
+        });
     }
 
     fn link(&self, _: &Request, file: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.serve(reply, |fs, _| {
-            Ok(Some(self.remembered(fs, fs.link(ino(file), ino(dir), name.as_bytes())?)))
+        self.serve_with(name.as_bytes(), reply, move |this, fs, name| {
+            Ok(Some(this.remembered(fs, fs.link(ino(file), ino(dir), name)?)))
         });
     }
 
     fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(reply, |fs, _| fs.unlink(ino(dir), name.as_bytes()));
+        self.serve_with(name.as_bytes(), reply, move |_, fs, name| fs.unlink(ino(dir), name));
     }
 
     fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(reply, |fs, _| fs.rmdir(ino(dir), name.as_bytes()));
+        self.serve_with(name.as_bytes(), reply, move |_, fs, name| fs.rmdir(ino(dir), name));
     }
 
     fn rename(
@@ -219,13 +242,14 @@ impl Filesystem for Requests {
         owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        self.serve(reply, |fs, _| {
+        let new_name = new_name.as_bytes().to_vec();
+        self.serve_with(name.as_bytes(), reply, move |this, fs, name| {
             let how = arguments::rename(flags, owner)?;
-            fs.rename(ino(dir), name.as_bytes(), ino(new_dir), new_name.as_bytes(), how)?;
+            fs.rename(ino(dir), name, ino(new_dir), &new_name, how)?;
             if dir != new_dir {
-                self.listings.note_arrival(fs, ino(new_dir), new_name.as_bytes());
+                this.listings.note_arrival(fs, ino(new_dir), &new_name);
                 if how == Rename::Exchange {
-                    self.listings.note_arrival(fs, ino(dir), name.as_bytes());
+                    this.listings.note_arrival(fs, ino(dir), name);
                 }
             }
             Ok(())
@@ -240,9 +264,9 @@ impl Filesystem for Requests {
         _kill_suid_gid: bool,
         reply: ReplyOpen,
     ) {
-        self.serve(reply, |_, _| {
-            refuse_if(self.declines_open(), libc::ENOSYS)?;
-            self.opened(file, flags).map(|()| (FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE))
+        self.serve(reply, move |this, _, _| {
+            refuse_if(this.declines_open(), libc::ENOSYS)?;
+            this.opened(file, flags).map(|()| (FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE))
         });
     }
 
@@ -258,23 +282,23 @@ impl Filesystem for Requests {
     ) {
         self.released(file, flags);
         self.cache.transfers.fetch_add(1, Relaxed);
-        self.serve(reply, |_, _| Ok(()));
+        self.serve(reply, move |_, _, _| Ok(()));
     }
 
     fn opendir(&self, _: &Request, dir: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
-        self.serve(reply, |_, _| {
-            refuse_if(self.declines_opendir(), libc::ENOSYS)?;
-            Ok(self.listings.open(ino(dir), flags))
+        self.serve(reply, move |this, _, _| {
+            refuse_if(this.declines_opendir(), libc::ENOSYS)?;
+            Ok(this.listings.open(ino(dir), flags))
         });
     }
 
     fn releasedir(&self, _: &Request, _: INodeNo, _: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
         self.cache.transfers.fetch_add(1, Relaxed);
-        self.serve(reply, |_, _| Ok(()));
+        self.serve(reply, move |_, _, _| Ok(()));
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.serve(reply, |_, _| Err(Error::Refused(libc::ENOSYS)));
+        self.serve(reply, move |_, _, _| Err(Error::Refused(libc::ENOSYS)));
     }
 
     fn read(
@@ -289,13 +313,13 @@ impl Filesystem for Requests {
         reply: ReplyData,
     ) {
         self.cache.transfers.fetch_add(1, Relaxed);
-        self.serve_access(ReadReply(reply), |fs, _| {
-            let atime = if keeps_atime(flags) { Atime::Never } else { fs.atime() };
-            let contents = fs.read_with(ino(file), offset, size as usize, atime)?;
+        self.serve(ReadReply(reply), move |this, fs, _| {
+            let atime = || if keeps_atime(flags) { Atime::Never } else { this.latest_atime(fs) };
+            let contents = fs.read_with(ino(file), offset, size as usize, atime())?;
             // The kernel keeps these pages if a read-only mount becomes writable.
             if ino(file).snapshot_id() == 0 {
                 let can_write = flags.acc_mode() != OpenAccMode::O_RDONLY;
-                self.holes.note_read(ino(file), offset, &contents, can_write);
+                this.holes.note_read(ino(file), offset, &contents, can_write);
             }
             Ok(contents)
         });
@@ -313,26 +337,33 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let who = Requester::of(request);
         if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
             let begun = self.cache.backlog.begin_write(data.len());
-            return self.serve(reply, move |fs, _| {
+            return self.serve_with(data, reply, move |this, fs, data| {
                 let _until_written = begun;
-                self.write_cached(fs, file, offset, data)
+                this.write_cached(fs, file, offset, data)
             });
         }
-        self.serve(reply, |fs, _| {
+        self.serve_with(data, reply, move |this, fs, data| {
             let privileged = !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-            self.drop_privileges(fs, request, file, Some(privileged))?;
+            this.drop_privileges(fs, who, file, Some(privileged))?;
             fs.write(ino(file), offset, data)
         });
     }
 
     fn fsync(&self, _: &Request, file: INodeNo, _: FileHandle, data_only: bool, reply: ReplyEmpty) {
-        self.serve(reply, |fs, _| fs.fsync(ino(file), data_only));
+        self.serve(reply, move |_, fs, _| {
+            about_to_wait();
+            fs.fsync(ino(file), data_only)
+        });
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(reply, |fs, _| fs.commit());
+        self.serve(reply, move |_, fs, _| {
+            about_to_wait();
+            fs.commit()
+        });
     }
 
     fn readdir(
@@ -343,8 +374,8 @@ impl Filesystem for Requests {
         cookie: u64,
         reply: ReplyDirectory,
     ) {
-        self.serve_access(reply, |fs, reply| {
-            self.listings.list(fs, ino(dir), handle, cookie, |entry| {
+        self.serve_access(reply, move |this, fs, reply| {
+            this.listings.list(fs, ino(dir), handle, cookie, |entry| {
                 let name = OsStr::from_bytes(entry.name);
                 !reply.add(INodeNo(entry.ino.0), entry.next, file_type(entry.kind), name)
             })
@@ -359,15 +390,15 @@ impl Filesystem for Requests {
         cookie: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        self.serve_access(reply, |fs, reply| {
-            self.listings.list(fs, ino(dir), handle, cookie, |entry| {
-                add_with_attr(fs, reply, ino(dir), entry, |attr| self.shown(attr))
+        self.serve_access(reply, move |this, fs, reply| {
+            this.listings.list(fs, ino(dir), handle, cookie, |entry| {
+                add_with_attr(fs, reply, ino(dir), entry, |attr| this.shown(attr))
             })
         });
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.serve(reply, |fs, _| fs.usage());
+        self.serve(reply, move |_, fs, _| fs.usage());
     }
 
     fn statx(
@@ -379,7 +410,7 @@ impl Filesystem for Requests {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        self.serve(reply, |fs, _| Ok(self.rights.with_ttl(self.attr(fs, file)?)));
+        self.serve(reply, move |this, fs, _| Ok(this.rights.with_ttl(this.attr(fs, file)?)));
     }
 
     fn tmpfile(
@@ -394,8 +425,8 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let new = new_inode(Kind::File, mode, umask, owner);
-        self.serve(reply, |fs, _| {
-            self.opened_new(self.shown(fs.create_unnamed(ino(dir), &new)?), flags)
+        self.serve(reply, move |this, fs, _| {
+            this.opened_new(this.shown(fs.create_unnamed(ino(dir), &new)?), flags)
         });
     }
 
@@ -407,16 +438,20 @@ impl Filesystem for Requests {
         room: u32,
         reply: ReplyXattr,
     ) {
-        self.serve(reply, |fs, _| match self.address.as_xattr(ino(file), name, request.pid()) {
-            Some(address) => Ok((address, room)),
-            None => Ok((self.xattr(fs, file, name.as_bytes())?, room)),
+        let who = Requester::of(request);
+        self.serve_with(name.as_bytes(), reply, move |this, fs, name| {
+            match this.address.as_xattr(ino(file), OsStr::from_bytes(name), who.pid) {
+                Some(address) => Ok((address, room)),
+                None => Ok((this.xattr(fs, file, name)?, room)),
+            }
         });
     }
 
     fn listxattr(&self, request: &Request, file: INodeNo, room: u32, reply: ReplyXattr) {
-        self.serve(reply, |fs, _| {
+        let who = Requester::of(request);
+        self.serve(reply, move |_, fs, _| {
             let mut names = fs.list_xattrs(ino(file))?;
-            names.retain(|name| is_root(request) || !name.starts_with(b"trusted."));
+            names.retain(|name| who.is_root() || !name.starts_with(b"trusted."));
             names.iter_mut().for_each(|name| name.push(0));
             Ok((names.concat(), room))
         });
@@ -432,20 +467,18 @@ impl Filesystem for Requests {
         _position: u32,
         reply: ReplyEmpty,
     ) {
-        self.serve(reply, |fs, _| {
-            let caller = self.rights.caller(request, &self.attr(fs, file)?, None);
-            fs.set_xattr_as(
-                caller,
-                ino(file),
-                name.as_bytes(),
-                value,
-                arguments::xattr_mode(flags)?,
-            )
+        let value = value.to_vec();
+        let who = Requester::of(request);
+        self.serve_with(name.as_bytes(), reply, move |this, fs, name| {
+            let caller = this.rights.caller(who, &this.attr(fs, file)?, None);
+            fs.set_xattr_as(caller, ino(file), name, &value, arguments::xattr_mode(flags)?)
         });
     }
 
     fn removexattr(&self, _: &Request, file: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(reply, |fs, _| fs.remove_xattr(ino(file), name.as_bytes()));
+        self.serve_with(name.as_bytes(), reply, move |_, fs, name| {
+            fs.remove_xattr(ino(file), name)
+        });
     }
 
     fn fallocate(
@@ -458,16 +491,17 @@ impl Filesystem for Requests {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        self.serve(reply, |fs, _| {
+        let who = Requester::of(request);
+        self.serve(reply, move |this, fs, _| {
             let how = arguments::allocate(mode)?;
-            self.drop_privileges(fs, request, file, None)?;
+            this.drop_privileges(fs, who, file, None)?;
             if let Allocate::Preallocate { .. } = how {
                 return fs.fallocate(ino(file), offset, length, how);
             }
             let range = offset..offset.saturating_add(length);
-            self.holes.note_edges(ino(file), &range, fs.getattr(ino(file))?.size);
+            this.holes.note_edges(ino(file), &range, fs.getattr(ino(file))?.size);
             fs.fallocate(ino(file), offset, length, how)?;
-            self.holes.note_hole(ino(file), range);
+            this.holes.note_hole(ino(file), range);
             Ok(())
         });
     }
@@ -481,13 +515,14 @@ impl Filesystem for Requests {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        self.serve(reply, |fs, _| {
+        let who = Requester::of(request);
+        self.serve(reply, move |this, fs, _| {
             // Pages that the kernel still holds would pass for holes. Told this, it reports none.
-            refuse_if(self.options.writeback_cache, libc::ENOSYS)?;
+            refuse_if(this.options.writeback_cache, libc::ENOSYS)?;
             let offset = offset.try_into().map_err(|_| Error::Refused(libc::ENXIO))?;
             let seek = arguments::seek(whence)?;
-            match self.can_change(file) {
-                true => self.holes.seek(fs, ino(file), offset, seek, request.pid()),
+            match this.can_change(file) {
+                true => this.holes.seek(fs, ino(file), offset, seek, who.pid),
                 false => fs.seek(ino(file), offset, seek),
             }
         });
@@ -506,8 +541,9 @@ impl Filesystem for Requests {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        self.serve_access(reply, |fs, _| {
-            self.drop_privileges(fs, request, to, None)?;
+        let who = Requester::of(request);
+        self.serve_access(reply, move |this, fs, _| {
+            this.drop_privileges(fs, who, to, None)?;
             let length = length.min(MAX_COPY);
             Ok(fs.copy_range(ino(from), from_offset, ino(to), to_offset, length)? as usize)
         });

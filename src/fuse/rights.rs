@@ -14,11 +14,11 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use fuser::{Errno, ReplyEntry, Request, SessionACL};
+use fuser::{Errno, ReplyEntry, SessionACL};
 use nix::unistd::{getegid, geteuid};
 
 use super::Options;
-use super::caller::identify;
+use super::caller::{Requester, identify};
 use super::id_map::IdMap;
 use super::replies::{Reply, file_attr, generation, ttl};
 use crate::Result;
@@ -77,8 +77,8 @@ impl Rights {
     }
 
     /// As `with_ttl`, for the reply to a change of attributes.
-    pub fn after_change(&self, request: &Request, attr: Attr) -> (Attr, Duration) {
-        match self.acting_owner(request) {
+    pub fn after_change(&self, who: Requester, attr: Attr) -> (Attr, Duration) {
+        match self.acting_owner(who) {
             Some(uid) if uid != attr.uid => (Attr { uid, ..attr }, Duration::ZERO),
             _ => self.with_ttl(attr),
         }
@@ -86,13 +86,13 @@ impl Rights {
 
     /// Only an owner may set an ACL, which `cp -p` and `sed -i` do right after their `chown`. So with
     /// `fakeroot` the kernel is told that the caller owns the file, until a `stat` makes it ask again.
-    pub fn acting_owner(&self, request: &Request) -> Option<u32> {
-        request.uid().filter(|_| !self.kernel_checks_permissions)
+    pub fn acting_owner(&self, who: Requester) -> Option<u32> {
+        who.uid.filter(|_| !self.kernel_checks_permissions)
     }
 
     /// As [`identify`].
-    pub fn caller(&self, request: &Request, file: &Attr, privileged: Option<bool>) -> Caller {
-        if self.fakeroot { Caller::Privileged } else { identify(request, file, privileged) }
+    pub fn caller(&self, who: Requester, file: &Attr, privileged: Option<bool>) -> Caller {
+        if self.fakeroot { Caller::Privileged } else { identify(who, file, privileged) }
     }
 
     /// The kernel lets nobody change a file whose owner the user namespace does not map. With

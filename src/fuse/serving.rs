@@ -2,19 +2,18 @@
 //!
 //! Every request passes through [`Requests::answer`].
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use fuser::{Errno, INodeNo, InitFlags, KernelConfig, OpenAccMode, OpenFlags, Request};
+use fuser::{Errno, INodeNo, InitFlags, KernelConfig, OpenAccMode, OpenFlags};
 
 use super::Options;
 use super::arguments::ino;
 use super::cached_holes::CachedHoles;
+use super::caller::Requester;
 use super::control::SocketName;
-use super::image::Served;
+use super::image::MountedImage;
 use super::kernel_cache::{KernelCache, congestion};
 use super::listing::Listings;
 use super::outsider::OwnMount;
@@ -24,13 +23,12 @@ use super::rights::Rights;
 use super::version::Linux;
 use super::workers::Workers;
 use crate::error::refuse_if;
-use crate::fs::{Attr, Fs, Kind, NewInode, SNAPSHOTS};
+use crate::fs::{Atime, Attr, Fs, Kind, NewInode, SNAPSHOTS};
 use crate::{Error, Result};
 
 const MAX_WRITE: u32 = 1 << 20;
 
 pub(super) struct Requests {
-    fs: Served,
     pub workers: Arc<Workers>,
     pub cache: Arc<KernelCache>,
     pub holes: CachedHoles,
@@ -40,8 +38,7 @@ pub(super) struct Requests {
     pub mount: Option<OwnMount>,
     pub rights: Rights,
     pub address: SocketName,
-    /// Set before the first request.
-    pub remounts: Option<Arc<Remounts>>,
+    pub remounts: Arc<Remounts>,
     /// What the kernel can do.
     offered: InitFlags,
     /// Whether we must hear of each open, although that costs two requests.
@@ -49,31 +46,32 @@ pub(super) struct Requests {
 }
 
 impl Requests {
-    /// `mount` is missing if another program has mounted.
+    /// `mount` is missing if another program has mounted. `device` is its `major:minor`, if known.
     pub fn new(
-        fs: Served,
+        image: Arc<MountedImage>,
         workers: Arc<Workers>,
         mount: Option<&OwnMount>,
-        address: SocketName,
+        device: Option<&str>,
         options: &Options,
     ) -> Self {
         // The kernel lets programs store to files that cannot change, unless their open is refused.
         // On another's mount we could not take such a store back, and `ro` may not be set.
-        let has_snapshots = fs.read().as_ref().is_some_and(|fs| !fs.snapshots().is_empty());
+        let has_snapshots = image.fs.read().as_ref().is_some_and(|fs| !fs.snapshots().is_empty());
         let must_refuse = mount.is_none() && (options.stack.read_only || has_snapshots);
         let rights = Rights::new(options, mount.is_none());
+        let cache = Arc::new(KernelCache::new(&workers, mount));
+        let (given, number) = (options.given.clone(), device.map(String::from));
         Requests {
-            cache: Arc::new(KernelCache::new(&workers, mount)),
+            remounts: Remounts::start(image, cache.clone(), mount.cloned(), given, number),
+            cache,
             holes: CachedHoles::new(),
             listings: Listings::default(),
             options: options.clone(),
             mount: mount.cloned(),
-            remounts: None,
             offered: InitFlags::empty(),
             needs_open: must_refuse || options.writeback_cache || rights.refuses_strangers,
             rights,
-            address,
-            fs,
+            address: SocketName::new(device),
             workers,
         }
     }
@@ -100,30 +98,25 @@ impl Requests {
     }
 
     /// Does the work of one request and answers it, also if the work panics.
-    pub fn serve<R: Reply>(&self, reply: R, work: impl FnOnce(&Fs, &mut R) -> Result<R::Value>) {
-        self.workers.take(|| self.answer(reply, work));
-    }
-
-    fn answer<R: Reply>(&self, mut reply: R, work: impl FnOnce(&Fs, &mut R) -> Result<R::Value>) {
-        let result = match &*self.fs.read() {
+    pub fn answer<R: Reply>(
+        &self,
+        mut reply: R,
+        work: impl FnOnce(&Fs, &mut R) -> Result<R::Value>,
+    ) {
+        let result = match &*self.remounts.image.fs.read() {
             Some(fs) => catch_unwind(AssertUnwindSafe(|| work(fs, &mut reply)))
                 .map_or(Err(libc::EIO), |result| result.map_err(|error| error.errno())),
             None => Err(libc::ENOTCONN),
         };
         self.cache.pin.release_if_none_wait();
-        reply.send(result.map_err(Errno::from_i32));
+        self.workers.helpers.replying(|| reply.send(result.map_err(Errno::from_i32)));
     }
 
-    /// Takes back so many lookups of each file.
-    pub fn serve_forgets(&self, files: impl Iterator<Item = (INodeNo, u64)>) {
-        self.serve((), |fs, ()| {
-            for (file, count) in files {
-                fs.forget(ino(file), count);
-                self.holes.forget(ino(file), || fs.is_remembered(ino(file)));
-                self.listings.forget(ino(file), || fs.is_remembered(ino(file)));
-            }
-            Ok(())
-        });
+    /// Takes back `count` lookups of a file.
+    pub fn forget(&self, fs: &Fs, file: INodeNo, count: u64) {
+        fs.forget(ino(file), count);
+        self.holes.forget(ino(file), || fs.is_remembered(ino(file)));
+        self.listings.forget(ino(file), || fs.is_remembered(ino(file)));
     }
 
     /// Applies `uid=` and `gid=`. A file whose data may lie in the kernel's cache gets a block,
@@ -150,21 +143,15 @@ impl Requests {
 
     /// A mount that began read-only may have become writable.
     fn is_writable(&self) -> bool {
-        self.remounts.as_ref().is_some_and(|remounts| remounts.image.is_writable())
+        self.remounts.image.is_writable()
     }
 
-    /// As `serve`, for a request that may renew an access time, which a remount may just have forbidden.
-    pub fn serve_access<R: Reply>(
-        &self,
-        reply: R,
-        work: impl FnOnce(&Fs, &mut R) -> Result<R::Value>,
-    ) {
-        self.serve(reply, |fs, reply| {
-            if let Some(remounts) = self.remounts.as_ref().filter(|_| !fs.is_read_only()) {
-                remounts.notice(fs);
-            }
-            work(fs, reply)
-        });
+    /// The policy for access times, which a remount may just have changed.
+    pub fn latest_atime(&self, fs: &Fs) -> Atime {
+        if !fs.is_read_only() {
+            self.remounts.notice(fs);
+        }
+        fs.atime()
     }
 
     pub fn can_change(&self, file: INodeNo) -> bool {
@@ -189,19 +176,19 @@ impl Requests {
         self.shown(attr)
     }
 
-    pub fn make(&self, fs: &Fs, dir: INodeNo, name: &OsStr, new: &NewInode<'_>) -> Result<Attr> {
-        Ok(self.remembered(fs, fs.create(ino(dir), name.as_bytes(), new)?))
+    pub fn make(&self, fs: &Fs, dir: INodeNo, name: &[u8], new: &NewInode<'_>) -> Result<Attr> {
+        Ok(self.remembered(fs, fs.create(ino(dir), name, new)?))
     }
 
     pub fn drop_privileges(
         &self,
         fs: &Fs,
-        request: &Request,
+        who: Requester,
         file: INodeNo,
         privileged: Option<bool>,
     ) -> Result<()> {
         fs.drop_privileges(ino(file), |attr| {
-            self.rights.caller(request, &self.shown(*attr), privileged)
+            self.rights.caller(who, &self.shown(*attr), privileged)
         })
     }
 

@@ -4,14 +4,17 @@ use std::cell::Cell;
 use std::sync::Arc;
 
 use fuser::Errno;
-use parking_lot::RwLock;
 
+use super::image::MountedImage;
 use super::replies::Reply;
 use super::serving::Requests;
+use super::workers::Workers;
 use crate::Result;
 use crate::fs::{Fs, ROOT};
-use crate::layers::ram::Ram;
-use crate::volume::stack;
+use crate::os::limits::RequestThreads;
+use crate::store::Access;
+use crate::tools::make::{MakeOptions, make};
+use crate::volume::device::{Device, Images};
 
 impl Reply for &Cell<Option<Result<(), i32>>> {
     type Value = ();
@@ -21,35 +24,34 @@ impl Reply for &Cell<Option<Result<(), i32>>> {
     }
 }
 
-fn requests(fs: Option<Fs>) -> Requests {
+fn requests() -> Requests {
+    let directory = tempfile::tempdir().unwrap();
+    let images = Images::new([directory.path().join("image")]);
+    make(&images, &MakeOptions { size: Some(16 << 20), ..Default::default() }).unwrap();
+    let (device, options) = (Device::open(&images, Access::Write).unwrap(), Default::default());
+    let fs = device.open_fs(&options).unwrap();
+    let image = MountedImage::new(device, fs, Ok(&images), &options);
     let connection = Arc::new(std::fs::File::open("/dev/null").unwrap().into());
-    Requests::new(
-        Arc::new(RwLock::new(fs)),
-        super::workers::Workers::new(connection, 1, false),
-        None,
-        super::control::SocketName::new(None),
-        &Default::default(),
-    )
+    let threads = RequestThreads { listeners: 1, helpers: 0, has_spare_cores: false };
+    Requests::new(image, Workers::new(connection, threads, false), None, None, &Default::default())
 }
 
 fn answer(requests: &Requests, work: impl FnOnce(&Fs) -> Result<()>) -> Option<Result<(), i32>> {
     let answer = Cell::new(None);
-    requests.serve(&answer, |fs, _| work(fs));
+    requests.answer(&answer, |fs, _| work(fs));
     answer.get()
 }
 
 #[test]
 fn a_request_that_panics_gets_eio_and_the_next_is_served() {
-    let disk = Arc::new(Ram::new(4096));
-    stack::format(disk.clone(), &Default::default()).unwrap();
-    let fs = stack::open(disk, &Default::default()).unwrap();
-    let requests = requests(Some(fs));
+    let requests = requests();
     assert_eq!(answer(&requests, |_| panic!("on purpose")), Some(Err(libc::EIO)));
     assert_eq!(answer(&requests, |fs| fs.getattr(ROOT).map(drop)), Some(Ok(())));
 }
 
 #[test]
 fn no_request_is_acknowledged_once_the_last_commit_has_begun() {
-    let requests = requests(None);
+    let requests = requests();
+    requests.remounts.image.close().unwrap();
     assert_eq!(answer(&requests, |_| Ok(())), Some(Err(libc::ENOTCONN)));
 }

@@ -1,171 +1,250 @@
-//! Decides which request threads listen to the kernel, and how.
+//! Decides which thread serves a request, and which listens for the next.
 //!
-//! Waking a thread costs more than most requests do. So one thread serves them all, and after a
-//! reply it polls briefly, to catch the caller's next request awake. The others are parked here,
-//! where the kernel does not wake them. While the mount is in use, one of them looks up every
-//! [`TICK`], and joins in if a request is waiting behind slow ones. An idle mount does neither.
+//! Waking a thread costs more than most requests do. So one *listener* serves them all, and after a
+//! reply it polls briefly, to catch the caller's next request awake. The other listeners are parked
+//! here, where the kernel does not wake them.
+//!
+//! - A request that is about to wait for the device calls a parked listener, if there are several callers.
+//! - One parked listener looks up every [`TICK`], and joins in if a request is stuck all the same.
+//! - Listeners are few, since each has a buffer of 16 MiB. The last free one therefore hands its
+//!   requests to *helpers*, which are started as they are needed.
+//! - On an idle mount nobody is parked. All sleep in the kernel, where they also see the mount's end.
+//!
+//! A request that is served by the only listener at work takes no lock here.
 
-use std::cell::OnceCell;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
-use std::thread::available_parallelism;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::helpers::Helpers;
+use super::kernel::is_connected;
 use super::polling::Poller;
+use crate::os::limits::RequestThreads;
+use crate::os::waits;
 
-/// About the longest that a slow request holds up another.
+/// About the longest that a request holds up another, if it did not say that it would wait.
 const TICK: Duration = Duration::from_millis(2);
+/// After so many ticks without a request, the mount is idle.
+const IDLE_TICKS: u32 = 5;
+/// Where no core is spare, listeners that begin so many requests in a tick get on best without help.
+const STEADY: u64 = 3;
+/// Once two requests have overlapped, so many more are taken to come from several callers.
+const OVERLAP_LASTS: u64 = 64;
 
 pub(super) struct Workers {
     pub connection: Arc<OwnedFd>,
+    pub helpers: Helpers,
     poller: Option<Poller>,
-    /// Threads that begin this many requests in a tick get through them best alone.
-    few_requests: u64,
-    state: Mutex<WorkersState>,
-    wake: Condvar,
-}
-
-struct WorkersState {
-    /// The threads that have yet to serve a request. They listen, but their end would go unseen.
-    unknown: usize,
-    /// The other threads that are not parked. When the mount is idle, there is one.
-    awake: usize,
-    /// Those of them that are serving a request.
-    busy: usize,
-    served: u64,
+    threads: RequestThreads,
+    /// The listeners that are neither parked nor serving, and those that have been called.
+    listening: AtomicUsize,
+    /// Those that are parked and have not been called. It changes only under `parking`.
+    parked: AtomicUsize,
+    served: AtomicU64,
     /// How many requests began while no other thread was listening.
-    unattended: u64,
-    watch: Standby,
-    ended: bool,
+    unattended: AtomicU64,
+    /// There are several callers until `served` gets here.
+    overlap_ends: AtomicU64,
+    parking: Mutex<Parking>,
+    wake_spare: Condvar,
+    wake_watcher: Condvar,
 }
 
-#[derive(PartialEq, Eq)]
-enum Standby {
-    /// The mount is idle.
-    Off,
-    Wanted,
-    Kept,
-}
-
-/// Frees the parked threads when a listening one ends, which is how a session's end shows.
-struct EndOnExit(Arc<Workers>);
-
-impl Drop for EndOnExit {
-    fn drop(&mut self) {
-        self.0.state.lock().ended = true;
-        self.0.wake.notify_all();
-    }
+#[derive(Default)]
+struct Parking {
+    /// How many listeners have been called, and have yet to leave.
+    called: usize,
+    is_watched: bool,
 }
 
 impl Workers {
-    pub fn new(connection: Arc<OwnedFd>, threads: usize, polls: bool) -> Arc<Workers> {
-        let state = WorkersState {
-            unknown: threads,
-            awake: 0,
-            busy: 0,
-            served: 0,
-            unattended: 0,
-            watch: Standby::Off,
-            ended: false,
-        };
-        // With two cores the caller needs the other one, so only a thread that sleeps wants help.
-        let has_spare_cores = available_parallelism().is_ok_and(|cores| cores.get() > 2);
-        let few_requests = if has_spare_cores { 8 } else { 3 };
+    pub fn new(connection: Arc<OwnedFd>, threads: RequestThreads, polls: bool) -> Arc<Workers> {
         Arc::new(Workers {
             connection,
+            helpers: Helpers::new(threads.helpers),
             poller: polls.then(Poller::default),
-            few_requests,
-            state: Mutex::new(state),
-            wake: Condvar::new(),
+            threads,
+            listening: AtomicUsize::new(threads.listeners),
+            parked: AtomicUsize::new(0),
+            served: AtomicU64::new(0),
+            unattended: AtomicU64::new(0),
+            overlap_ends: AtomicU64::new(0),
+            parking: Mutex::default(),
+            wake_spare: Condvar::new(),
+            wake_watcher: Condvar::new(),
         })
     }
 
-    /// Runs `serve`, and returns when this thread should read the next request.
-    pub fn take(self: &Arc<Self>, serve: impl FnOnce()) {
-        let mut state = self.run(serve);
-        if state.unknown + state.awake - state.busy > 1 {
-            return self.park(&mut state);
-        }
-        drop(state);
-        self.await_request();
-    }
-
-    fn run(self: &Arc<Self>, serve: impl FnOnce()) -> MutexGuard<'_, WorkersState> {
-        thread_local!(static ON_EXIT: OnceCell<EndOnExit> = const { OnceCell::new() });
-        let mut state = self.state.lock();
-        ON_EXIT.with(|guard| {
-            guard.get_or_init(|| {
-                (state.unknown, state.awake) = (state.unknown.saturating_sub(1), state.awake + 1);
-                EndOnExit(self.clone())
-            });
+    /// For a listener that has read a request. Runs `serve`, and tells it whether it should hand the
+    /// request to a helper. Returns when this thread should read the next.
+    pub fn take(self: &Arc<Self>, serve: impl FnOnce(bool)) {
+        waits::set_hook(|| {
+            let workers = self.clone();
+            Box::new(move || workers.before_wait())
         });
-        (state.busy, state.served) = (state.busy + 1, state.served + 1);
-        state.unattended += u64::from(state.unknown + state.awake == state.busy);
-        if state.watch == Standby::Off {
-            state.watch = Standby::Wanted;
-            self.wake.notify_one();
+        self.served.fetch_add(1, SeqCst);
+        let listening = self.listening.fetch_sub(1, SeqCst) - 1;
+        if listening == 0 {
+            self.unattended.fetch_add(1, SeqCst);
         }
-        MutexGuard::unlocked(&mut state, serve);
-        state.busy -= 1;
-        state
-    }
-
-    fn park(&self, state: &mut MutexGuard<'_, WorkersState>) {
-        state.awake -= 1;
-        while !state.ended {
-            if state.watch != Standby::Wanted {
-                self.wake.wait(state);
-            } else if self.keep_watch(state) {
-                break;
-            }
+        let free = listening + self.parked.load(SeqCst);
+        if free + 1 < self.threads.listeners {
+            self.note_overlap();
         }
-        state.awake += 1;
-    }
-
-    /// Returns true when a request needs this thread, and false when the mount has gone idle.
-    fn keep_watch(&self, state: &mut MutexGuard<'_, WorkersState>) -> bool {
-        state.watch = Standby::Kept;
-        while !state.ended {
-            let served = state.served;
-            self.wake.wait_for(state, TICK);
-            let is_slow = state.busy == state.awake && state.served - served < self.few_requests;
-            if is_slow
-                && (state.awake == 0 || MutexGuard::unlocked(state, || self.is_request_waiting()))
-            {
-                state.watch = Standby::Wanted;
-                self.wake.notify_one();
-                return true;
-            }
-            if state.busy == 0 && state.served == served {
-                break;
-            }
-        }
-        state.watch = Standby::Off;
-        false
-    }
-
-    fn await_request(&self) {
-        if let Some(poller) = &self.poller {
+        serve(free == 0);
+        if !self.fill_vacancy() {
+            self.park();
+        } else if let Some(poller) = &self.poller {
             poller.poll(|| self.is_request_waiting());
+        }
+    }
+
+    fn note_overlap(&self) {
+        self.overlap_ends.store(self.served() + OVERLAP_LASTS, SeqCst);
+    }
+
+    /// A lone caller sends nothing while it waits, and its next request is caught sooner by polling.
+    fn before_wait(&self) {
+        if self.listening.load(SeqCst) > 0 {
+            return;
+        } else if self.served() >= self.overlap_ends.load(SeqCst) {
+            if !self.is_request_waiting() {
+                return;
+            }
+            self.note_overlap();
+        }
+        let mut parking = self.parking.lock();
+        if self.call_one(&mut parking) {
+            drop(parking);
+            let _ = self.wake_spare.notify_one() || self.wake_watcher.notify_one();
+        }
+    }
+
+    /// Counts one thread as listening, if none is.
+    fn fill_vacancy(&self) -> bool {
+        self.listening.compare_exchange(0, 1, SeqCst, SeqCst).is_ok()
+    }
+
+    /// Lets one parked thread go, if none is listening.
+    fn call_one(&self, parking: &mut Parking) -> bool {
+        let is_called = self.parked.load(SeqCst) > 0 && self.fill_vacancy();
+        if is_called {
+            self.parked.fetch_sub(1, SeqCst);
+            parking.called += 1;
+        }
+        is_called
+    }
+
+    fn call_all(&self, parking: &mut Parking) {
+        let parked = self.parked.swap(0, SeqCst);
+        self.listening.fetch_add(parked, SeqCst);
+        parking.called += parked;
+        self.wake_spare.notify_all();
+    }
+
+    fn park(&self) {
+        let mut parking = self.parking.lock();
+        self.parked.fetch_add(1, SeqCst);
+        // The thread that was listening may have begun to wait just now, and found none to call.
+        self.call_one(&mut parking);
+        while parking.called == 0 {
+            if parking.is_watched {
+                self.wake_spare.wait(&mut parking);
+            } else {
+                parking.is_watched = true;
+                self.keep_watch(&mut parking);
+                parking.is_watched = false;
+            }
+        }
+        parking.called -= 1;
+        if !parking.is_watched {
+            self.wake_spare.notify_one();
+        }
+    }
+
+    /// Returns once a thread has been called.
+    fn keep_watch(&self, parking: &mut MutexGuard<'_, Parking>) {
+        let mut quiet_ticks = 0;
+        while parking.called == 0 {
+            let before = self.served();
+            if !self.wake_watcher.wait_for(parking, TICK).timed_out() {
+                continue;
+            }
+            let begun = self.served() - before;
+            quiet_ticks = if begun == 0 { quiet_ticks + 1 } else { 0 };
+            if quiet_ticks == IDLE_TICKS || (begun == 0 && !is_connected(&self.connection)) {
+                self.call_all(parking);
+            } else if (begun < STEADY || self.threads.has_spare_cores)
+                && self.listening.load(SeqCst) == 0
+                && self.is_request_waiting()
+            {
+                self.call_one(parking);
+            }
         }
     }
 
     /// How many requests have begun.
     pub fn served(&self) -> u64 {
-        self.state.lock().served
+        self.served.load(SeqCst)
     }
 
     /// Goes up at moments when every request that has been read has also begun.
     pub fn moments_unattended(&self) -> u64 {
-        self.state.lock().unattended
+        self.unattended.load(SeqCst)
     }
 
     /// Also true once the connection has ended, which a read will then report.
     pub fn is_request_waiting(&self) -> bool {
         poll(&mut [PollFd::new(self.connection.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO)
             != Ok(0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{PipeWriter, Write, pipe};
+
+    use super::*;
+
+    /// One listener, and so many others that pass for parked. A byte in the pipe is a request.
+    fn with_parked(parked: usize) -> (Arc<Workers>, PipeWriter) {
+        let (connection, kernel) = pipe().unwrap();
+        let threads = RequestThreads { listeners: parked + 1, helpers: 0, has_spare_cores: false };
+        let workers = Workers::new(Arc::new(connection.into()), threads, false);
+        workers.listening.store(1, SeqCst);
+        workers.parked.store(parked, SeqCst);
+        (workers, kernel)
+    }
+
+    #[test]
+    fn a_request_that_will_wait_calls_a_listener_unless_its_caller_is_alone() {
+        let (workers, mut kernel) = with_parked(2);
+        workers.take(|is_for_helper| {
+            assert!(!is_for_helper);
+            waits::about_to_wait();
+            assert_eq!(workers.parking.lock().called, 0);
+            kernel.write_all(b"?").unwrap();
+            waits::about_to_wait();
+            waits::about_to_wait();
+            assert_eq!(workers.parking.lock().called, 1);
+        });
+    }
+
+    #[test]
+    fn the_last_listener_hands_its_request_on() {
+        let (workers, _kernel) = with_parked(0);
+        workers.take(|is_for_helper| assert!(is_for_helper));
+    }
+
+    #[test]
+    fn a_lone_listener_takes_no_lock() {
+        let (workers, _kernel) = with_parked(1);
+        let _held = workers.parking.lock();
+        workers.take(|_| waits::about_to_wait());
+        assert_eq!((workers.served(), workers.moments_unattended()), (1, 1));
     }
 }

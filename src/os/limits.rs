@@ -4,14 +4,14 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::Receiver;
-use std::sync::{PoisonError, RwLock};
+use std::sync::{LazyLock, PoisonError, RwLock};
 use std::thread;
 use std::time::Duration;
 
 use nix::sys::resource::{RLIM_INFINITY, Resource, UsageWho, getrlimit, getrusage};
 use nix::sys::time::TimeValLike;
 
-use crate::os::sys;
+use crate::os::{pool, sys};
 use crate::text::human_size;
 use crate::{Error, Result};
 
@@ -20,31 +20,51 @@ const MIB: u64 = 1 << 20;
 const FULL_CACHE: u64 = 256 * MIB;
 /// The least memory that a stack works in.
 pub(crate) const MIN_CACHE_SIZE: u64 = 2 * MIB;
-/// The address space of a request thread: fuser's buffer, a stack and one reply.
-const EACH_THREAD: u64 = 20 * MIB;
+/// The address space of a thread that listens for requests: fuser's buffer, a stack and one reply.
+const EACH_LISTENER: u64 = 20 * MIB;
+/// What a thread of a pool can take on average. It has a stack of half a MiB. A helper holds a
+/// write of 1 MiB twice over, and at least as many threads are counted that fetch up to 1 MiB.
+const EACH_POOLED: u64 = 2 * MIB;
 /// The address space of the other threads' stacks, a chunk of buffers, and the blocks in flight.
 const OVERHEAD: u64 = 128 * MIB;
-const MIN_THREADS: usize = 2;
-const MAX_THREADS: usize = 8;
-/// The threads that a mount has besides those for requests, with a few for its visitors.
-const OTHER_THREADS: usize = 16;
+const MIN_LISTENERS: usize = 2;
+const MAX_LISTENERS: usize = 8;
+/// The threads that the pools may always have together.
+const MIN_POOLED: usize = 6;
+/// The threads that a mount has besides its listeners: those, its own, and a few for its visitors.
+const OTHER_THREADS: usize = MIN_POOLED + 10;
 
-/// In bytes. `u64::MAX` means no limit.
+/// The threads that serve a mount's requests.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct RequestThreads {
+    /// Those that read requests. They are all started at once.
+    pub listeners: usize,
+    /// The most that are started later, for requests that wait.
+    pub helpers: usize,
+    /// Whether two listeners can work at once and still leave a core to the caller.
+    pub has_spare_cores: bool,
+}
+
+/// `u64::MAX` means no limit.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct JobLimits {
-    /// What the whole job may use, as its cgroup says.
+    /// The bytes that the whole job may use, as its cgroup says.
     memory: u64,
-    /// What this process may still map.
+    /// The bytes that this process may still map.
     address_space: u64,
+    /// The processes and threads that the job or its user may have.
+    tasks: u64,
 }
 
 impl JobLimits {
     pub fn now() -> JobLimits {
-        let groups = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-        JobLimits {
-            memory: cgroup_memory(Path::new("/sys/fs/cgroup"), &groups),
-            address_space: address_space_left(),
-        }
+        static CGROUP: LazyLock<[u64; 2]> = LazyLock::new(|| {
+            let groups = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+            [MEMORY, TASKS].map(|kind| cgroup_limit(Path::new("/sys/fs/cgroup"), &groups, &kind))
+        });
+        let [memory, tasks] = *CGROUP;
+        let tasks = tasks.min(limit(Resource::RLIMIT_NPROC).unwrap_or(u64::MAX));
+        JobLimits { memory, address_space: address_space_left(), tasks }
     }
 
     pub fn has_address_limit(&self) -> bool {
@@ -53,7 +73,7 @@ impl JobLimits {
 
     /// The job's memory is mostly for its own programs, and the address space is all ours.
     pub fn default_cache_size(&self) -> u64 {
-        let spare = self.address_space.saturating_sub(self.needs(0, self.threads_that_fit()));
+        let spare = self.address_space.saturating_sub(self.needs(0, self.listeners_that_fit()));
         let size = FULL_CACHE.min(self.memory / 8).min(spare / 2);
         (size - size % MIB).max(MIN_CACHE_SIZE)
     }
@@ -64,45 +84,60 @@ impl JobLimits {
         usize::try_from(self.address_space / 8 / 64).unwrap_or(usize::MAX)
     }
 
-    fn threads_that_fit(&self) -> usize {
+    fn listeners_that_fit(&self) -> usize {
         let fit = (self.memory / (32 * MIB)).min(self.address_space / (128 * MIB));
-        fit.clamp(MIN_THREADS as u64, MAX_THREADS as u64) as usize
+        fit.clamp(MIN_LISTENERS as u64, MAX_LISTENERS as u64) as usize
     }
 
-    fn needs(&self, cache_size: u64, threads: usize) -> u64 {
+    fn needs(&self, cache_size: u64, listeners: usize) -> u64 {
         cache_size
             .saturating_add(cache_size / 4)
-            .saturating_add(OVERHEAD + threads as u64 * EACH_THREAD)
+            .saturating_add(OVERHEAD + listeners as u64 * EACH_LISTENER)
     }
 
-    /// How many threads should serve the requests of a mount, unless it cannot work at all.
-    pub fn request_threads(&self, cache_size: u64) -> Result<usize> {
+    /// How many threads all pools may have together. Most of the job's memory and processes are for
+    /// its own programs.
+    fn pooled_threads(&self, cache_size: u64, listeners: usize) -> usize {
+        let spare = self.address_space.saturating_sub(self.needs(cache_size, listeners));
+        let fit = (spare.min(self.memory / 8) / EACH_POOLED).min(self.tasks / 4);
+        usize::try_from(fit).unwrap_or(usize::MAX).max(MIN_POOLED)
+    }
+
+    /// Which threads should serve the requests of a mount, `most` in all, unless it cannot work at
+    /// all. It also limits the pools.
+    pub fn request_threads(&self, cache_size: u64, most: usize) -> Result<RequestThreads> {
         self.check_memory(cache_size)?;
         if self.has_address_limit() {
             sys::limit_heaps(1);
         }
         // Threads mostly wait for the device, so a core has work for several.
         let cores = thread::available_parallelism().map_or(1, usize::from);
-        let fits = |&threads: &usize| self.needs(cache_size, threads) <= self.address_space;
-        let most = self.threads_that_fit().min(4 * cores);
-        let wanted = (MIN_THREADS..=most).rfind(fits).unwrap_or(MIN_THREADS);
+        let fits = |&listeners: &usize| self.needs(cache_size, listeners) <= self.address_space;
+        let useful = self.listeners_that_fit().min(4 * cores);
+        let wanted = (MIN_LISTENERS..=useful).rfind(fits).unwrap_or(MIN_LISTENERS);
         let started = try_threads(wanted + OTHER_THREADS);
-        match started.saturating_sub(OTHER_THREADS) {
-            threads if threads == wanted => Ok(wanted),
+        let (listeners, pooled) = match started.saturating_sub(OTHER_THREADS) {
+            listeners if listeners == wanted => (wanted, self.pooled_threads(cache_size, wanted)),
             // The job's own programs need what is left.
-            MIN_THREADS.. => Ok(MIN_THREADS),
-            _ => Err(Error::Unusable(format!(
-                "a mount needs {} threads, and only {started} could be started; raise `ulimit -u` \
-                 or the job's limit on processes",
-                MIN_THREADS + OTHER_THREADS
-            ))),
-        }
+            MIN_LISTENERS.. => (MIN_LISTENERS, MIN_POOLED),
+            _ => {
+                return Err(Error::Unusable(format!(
+                    "a mount needs {} threads, and only {started} could be started; raise `ulimit -u` \
+                     or the job's limit on processes",
+                    MIN_LISTENERS + OTHER_THREADS
+                )));
+            }
+        };
+        let helpers = (pooled / 2).min(most.saturating_sub(listeners));
+        // The rest is for the two pools that read ahead. If one takes it all, the other gets one more.
+        pool::limit_threads(pooled - helpers - 1);
+        Ok(RequestThreads { listeners, helpers, has_spare_cores: cores > 2 })
     }
 
     fn check_memory(&self, cache_size: u64) -> Result<()> {
         let way_out =
             if cache_size > self.default_cache_size() { "lower --cache-size, or " } else { "" };
-        let (needs, cache) = (self.needs(cache_size, MIN_THREADS), human_size(cache_size));
+        let (needs, cache) = (self.needs(cache_size, MIN_LISTENERS), human_size(cache_size));
         if needs > self.address_space {
             let (needs, left) = (human_size(needs), human_size(self.address_space));
             return Err(Error::Unusable(format!(
@@ -134,7 +169,9 @@ fn time_left() -> Option<Duration> {
     let limit = Duration::from_secs(hard);
     let margin = (limit / 10).clamp(Duration::from_millis(500), Duration::from_secs(10));
     let left = limit.saturating_sub(margin + Duration::from_micros(used as u64));
-    Some(left / (MAX_THREADS + OTHER_THREADS) as u32)
+    // The time runs out fastest with a thread on each core.
+    let cores = rustix::thread::sched_getaffinity(None).map_or(0, |cores| cores.count());
+    Some(left / cores.max((MAX_LISTENERS + OTHER_THREADS) as u32))
 }
 
 /// Waits for news, unless the process first runs out of processor time. A sender must live on.
@@ -164,14 +201,29 @@ fn address_space_left() -> u64 {
     both.into_iter().flatten().min().unwrap_or(u64::MAX)
 }
 
+/// Where the two versions of cgroups state a limit.
+struct CgroupFiles {
+    controller: &'static str,
+    version_1: &'static [&'static str],
+    version_2: &'static [&'static str],
+}
+
+const MEMORY: CgroupFiles = CgroupFiles {
+    controller: "memory",
+    version_1: &["memory.limit_in_bytes"],
+    version_2: &["memory.max", "memory.high"],
+};
+const TASKS: CgroupFiles =
+    CgroupFiles { controller: "pids", version_1: &["pids.max"], version_2: &["pids.max"] };
+
 /// The lowest limit on the `groups` of a process and on those above them, in either version.
-fn cgroup_memory(root: &Path, groups: &str) -> u64 {
+fn cgroup_limit(root: &Path, groups: &str, kind: &CgroupFiles) -> u64 {
     let mut files: Vec<PathBuf> = Vec::new();
     for line in groups.lines() {
         let (top, names, group) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
-            [_, "", group] => (root.to_owned(), &["memory.max", "memory.high"][..], group),
-            [_, controllers, group] if controllers.split(',').any(|name| name == "memory") => {
-                (root.join("memory"), &["memory.limit_in_bytes"][..], group)
+            [_, "", group] => (root.to_owned(), kind.version_2, group),
+            [_, controllers, group] if controllers.split(',').any(|it| it == kind.controller) => {
+                (root.join(kind.controller), kind.version_1, group)
             }
             _ => continue,
         };
@@ -201,7 +253,8 @@ fn try_threads(wanted: usize) -> usize {
 mod tests {
     use super::*;
 
-    const NONE: JobLimits = JobLimits { memory: u64::MAX, address_space: u64::MAX };
+    const NONE: JobLimits =
+        JobLimits { memory: u64::MAX, address_space: u64::MAX, tasks: u64::MAX };
 
     #[test]
     fn the_lowest_limit_above_a_cgroup_counts() {
@@ -210,6 +263,7 @@ mod tests {
             ("slurm/memory.max", "3000\n"),
             ("slurm/job/memory.high", "2000\n"),
             ("slurm/job/step/memory.max", "max\n"),
+            ("slurm/job/pids.max", "70\n"),
             ("memory/memory.limit_in_bytes", "9000\n"),
             ("memory/a:b/memory.limit_in_bytes", "5000\n"),
         ] {
@@ -217,11 +271,24 @@ mod tests {
             std::fs::create_dir_all(path.parent().unwrap()).unwrap();
             std::fs::write(path, text).unwrap();
         }
-        let memory = |groups| cgroup_memory(root.path(), groups);
+        let memory = |groups| cgroup_limit(root.path(), groups, &MEMORY);
         assert_eq!(memory("0::/slurm/job/step\n"), 2000);
         assert_eq!(memory("5:cpu:/slurm\n4:hugetlb,memory:/a:b\n0::/\n"), 5000);
         assert_eq!(memory("4:memory:/outside/the/container\n"), 9000);
         assert_eq!(memory("0::/\nnonsense"), u64::MAX);
+        assert_eq!(cgroup_limit(root.path(), "0::/slurm/job/step\n", &TASKS), 70);
+    }
+
+    #[test]
+    fn the_pools_keep_within_each_limit() {
+        let pooled = |limits: JobLimits| {
+            limits.pooled_threads(limits.default_cache_size(), limits.listeners_that_fit())
+        };
+        assert_eq!(pooled(JobLimits { tasks: 200, ..NONE }), 50);
+        assert_eq!(pooled(JobLimits { tasks: 20, ..NONE }), MIN_POOLED);
+        assert_eq!(pooled(JobLimits { memory: 1024 * MIB, ..NONE }), 64);
+        // Of 512 MiB, 4 listeners and the overhead take 208, and a cache of 152 takes 190.
+        assert_eq!(pooled(JobLimits { address_space: 512 * MIB, ..NONE }), 57);
     }
 
     #[test]

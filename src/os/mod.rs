@@ -5,6 +5,7 @@ pub(crate) mod mountinfo;
 pub(crate) mod pool;
 #[allow(unsafe_code)]
 pub(crate) mod sys;
+pub(crate) mod waits;
 
 use crate::{Error, Result};
 

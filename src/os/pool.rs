@@ -1,6 +1,6 @@
 //! Threads for work that mostly waits. They start when there is work, and end when there is none.
 //!
-//! All pools share one allowance of threads, so that together they keep within a job's limits.
+//! The pools that read ahead share one allowance of threads, to keep within a job's limits.
 
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -18,8 +18,7 @@ const LINGER: Duration = Duration::from_secs(2);
 static THREADS: AtomicUsize = AtomicUsize::new(0);
 static MOST_THREADS: AtomicUsize = AtomicUsize::new(usize::MAX);
 
-/// Limits the threads of all pools together. Each pool may still have one.
-#[allow(dead_code)]
+/// Limits the threads of all pools together, except the reserved ones. Each may still have one.
 pub(crate) fn limit_threads(most: usize) {
     MOST_THREADS.store(most, Relaxed);
 }
@@ -31,6 +30,7 @@ pub(crate) struct Pool(Arc<SharedPool>);
 struct SharedPool {
     name: &'static str,
     most: usize,
+    is_reserved: bool,
     state: Mutex<PoolState>,
     job_added: Condvar,
     job_ended: Condvar,
@@ -46,28 +46,60 @@ struct PoolState {
 
 impl Pool {
     pub fn new(name: &'static str, most: usize) -> Pool {
+        Pool::with(name, most, false)
+    }
+
+    /// A pool whose threads no other pool can take. Its owner keeps `most` within a job's limits.
+    pub fn reserved(name: &'static str, most: usize) -> Pool {
+        Pool::with(name, most, true)
+    }
+
+    fn with(name: &'static str, most: usize, is_reserved: bool) -> Pool {
         let (state, job_added, job_ended) = Default::default();
-        Pool(Arc::new(SharedPool { name, most, state, job_added, job_ended }))
+        Pool(Arc::new(SharedPool { name, most, is_reserved, state, job_added, job_ended }))
     }
 
     /// Has a thread do `job`, at once or after those that wait. Says no, and drops the job, if the
     /// pool was stopped or can get no thread at all.
     pub fn run(&self, job: impl FnOnce() + Send + 'static) -> bool {
         let mut state = self.0.state.lock();
-        if state.stopped {
-            return false;
+        let is_taken = !state.stopped && (self.find_thread(&mut state) || state.threads > 0);
+        if is_taken {
+            self.add(state, Box::new(job));
         }
-        let may_grow = state.threads == 0
-            || (state.threads < self.0.most && THREADS.load(Relaxed) < MOST_THREADS.load(Relaxed));
-        if state.busy + state.waiting.len() >= state.threads && may_grow && self.start_thread() {
+        is_taken
+    }
+
+    /// Has a thread do `job` at once, or gives the job back.
+    pub fn run_now<J: FnOnce() + Send + 'static>(&self, job: J) -> Result<(), J> {
+        let mut state = self.0.state.lock();
+        if state.stopped || !self.find_thread(&mut state) {
+            return Err(job);
+        }
+        self.add(state, Box::new(job));
+        Ok(())
+    }
+
+    fn add(&self, mut state: MutexGuard<'_, PoolState>, job: Job) {
+        state.waiting.push_back(job);
+        drop(state);
+        self.0.job_added.notify_one();
+    }
+
+    /// Whether a thread is free for one more job, or could be started for it.
+    fn find_thread(&self, state: &mut PoolState) -> bool {
+        if state.busy + state.waiting.len() < state.threads {
+            return true;
+        }
+        let is_allowed = self.0.is_reserved
+            || state.threads == 0
+            || THREADS.load(Relaxed) < MOST_THREADS.load(Relaxed);
+        let is_started = is_allowed && state.threads < self.0.most && self.start_thread();
+        if is_started {
             state.threads += 1;
-            THREADS.fetch_add(1, Relaxed);
+            THREADS.fetch_add(usize::from(!self.0.is_reserved), Relaxed);
         }
-        if state.threads > 0 {
-            state.waiting.push_back(Box::new(job));
-            self.0.job_added.notify_one();
-        }
-        state.threads > 0
+        is_started
     }
 
     fn start_thread(&self) -> bool {
@@ -114,7 +146,7 @@ impl SharedPool {
             }
         }
         state.threads -= 1;
-        THREADS.fetch_sub(1, Relaxed);
+        THREADS.fetch_sub(usize::from(!self.is_reserved), Relaxed);
     }
 }
 

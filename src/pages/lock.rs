@@ -6,6 +6,7 @@ use std::time::Instant;
 use parking_lot::{Condvar, Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::state::PageState;
+use crate::os::waits::about_to_wait;
 
 pub(super) struct StateLock(RwLock<PageState>);
 
@@ -64,7 +65,10 @@ pub(super) struct Signal {
 impl Signal {
     pub fn wait(&self, state: &mut StateGuard<'_>) {
         let mut entry = self.entry.lock();
-        state.unlocked(move || self.waiters.wait(&mut entry));
+        state.unlocked(move || {
+            about_to_wait();
+            self.waiters.wait(&mut entry)
+        });
     }
 
     pub fn wait_until(&self, state: &mut StateGuard<'_>, deadline: Instant) {

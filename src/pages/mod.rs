@@ -46,6 +46,7 @@ use crate::error::refuse_if;
 use crate::format::layout;
 use crate::layers::tree::interface::FileStore;
 pub(crate) use crate::layers::tree::interface::{Backing, VolumeChange};
+use crate::os::waits::about_to_wait;
 use crate::store::Stats;
 use crate::{Error, Result};
 
@@ -161,12 +162,14 @@ impl Pages {
                 Admission::ReadOnly => return Err(Error::Refused(libc::EROFS)),
                 Admission::WriteBackFirst => {
                     drop(state);
+                    about_to_wait();
                     shared.write_back(shared.limits.dirty_start)?;
                 }
                 Admission::CommitFirst | Admission::Full => {
                     let hopeless = has_reclaimed || state.is_settled();
                     refuse_if(admission == Admission::Full && hopeless, libc::ENOSPC)?;
                     drop(state);
+                    about_to_wait();
                     shared.reclaim()?;
                     has_reclaimed = true;
                 }

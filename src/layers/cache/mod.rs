@@ -28,6 +28,7 @@ use write_back::Helper;
 
 use crate::error::contain_panic;
 use crate::os::pool::Pool;
+use crate::os::waits::about_to_wait;
 use crate::store::{BULK_BLOCKS, Block, BlockStore, DISK, Hint, Ino, Stats, Store};
 use crate::{Error, Result};
 
@@ -162,7 +163,10 @@ impl BlockStore for Cache {
         {
             match slots.get(addr) {
                 Lookup::Hit(block) => blocks.push(block),
-                Lookup::Pending => self.shared.io_ended.wait(&mut slots),
+                Lookup::Pending => {
+                    about_to_wait();
+                    self.shared.io_ended.wait(&mut slots);
+                }
                 Lookup::Miss => blocks.extend(self.read_in(&mut slots, addr..run.end)?),
             }
         }

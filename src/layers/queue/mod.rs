@@ -22,6 +22,7 @@ use pace::Pace;
 use schedule::{RequestKind, Schedule, Ticket};
 
 use crate::error::contain_panic;
+use crate::os::waits::about_to_wait;
 use crate::store::{Block, BlockStore, DISK, Hint, Ino, Stats, Store};
 use crate::{Error, Result};
 
@@ -107,6 +108,9 @@ impl Queue {
         if kind.moves_head() && (ino != DISK || run.is_empty()) {
             return call();
         }
+        if self.pace.is_slow() {
+            about_to_wait();
+        }
         let mut state = self.state.lock();
         let (ticket, started) = state.schedule.arrive(kind, run.clone());
         let turn = if started {
@@ -116,6 +120,7 @@ impl Queue {
             let (wake, woken) = sync_channel(1);
             state.waiters.insert(ticket, Waiter { ticket, run, to_write: to_write.to_vec(), wake });
             drop(state);
+            about_to_wait();
             woken.recv().map_err(|_| abandoned())?
         };
         match turn {
