@@ -156,10 +156,12 @@ impl Fs {
 
     /// Changes attributes, and returns them all.
     pub fn setattr(&self, ino: Ino, set: &SetAttr) -> Result<Attr> {
+        let survey = set.size.map(|size| self.survey(ino, size..u64::MAX)).unwrap_or_default();
         self.run(ino, SpaceUse::Rewrite, |op| {
             let mut node = op.load(ino)?;
             if let Some(size) = set.size {
                 op.truncate(&mut node, size)?;
+                op.txn.add_survey(ino, &survey);
                 op.drop_privileges_for_write(&mut node, set.caller)?;
                 node.mtime = op.now;
             }

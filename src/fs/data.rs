@@ -8,8 +8,8 @@ use super::table::Node;
 use super::{Atime, Fs, Kind, Op, TimeFrom};
 use crate::error::refuse_if;
 use crate::format::inode::{INLINE_SIZE, MAX_FILE_SIZE};
-use crate::format::pointer::MAX_FILE_BLOCKS;
-use crate::pages::{Backing, Extents, Mark, SpaceUse};
+use crate::format::pointer::{FANOUT, MAX_FILE_BLOCKS};
+use crate::pages::{Backing, Extents, Mark, SpaceUse, Survey};
 use crate::store::{BLOCK_SIZE, Block, Ino};
 use crate::{Error, Result};
 
@@ -215,6 +215,23 @@ impl Op<'_, '_> {
 }
 
 impl Fs {
+    /// Reads the pointers that an operation will drop if it makes a hole of `bytes`, so that no
+    /// commit has to. Past the end of the file there is none to read.
+    pub(super) fn survey(&self, ino: Ino, bytes: Range<u64>) -> Survey {
+        let run = bytes.start.div_ceil(PAGE)..(bytes.end / PAGE).min(MAX_FILE_BLOCKS);
+        let is_worthwhile = |node: Node| bytes.start <= node.size && node.may_have_pointer_blocks();
+        // An error is left for the operation to meet.
+        let load = || self.transact(SpaceUse::Optional, TimeFrom::Clock, |op| op.load(ino));
+        if run.start + FANOUT <= run.end
+            && ino.snapshot_id() == 0
+            && load().is_ok_and(is_worthwhile)
+        {
+            self.pages.survey(ino, &[run])
+        } else {
+            Survey::default()
+        }
+    }
+
     /// Up to `length` bytes of a file from `offset` on, in one step and not copied. The caller
     /// keeps `length` near [`MAX_TRANSFER`] at most, as the kernel does.
     pub fn read_shared(&self, ino: Ino, offset: u64, length: usize) -> Result<FileBytes> {

@@ -15,6 +15,7 @@ mod orphans;
 mod path;
 mod prefetch;
 mod privileges;
+mod reaper;
 mod remount;
 mod rename;
 mod report;
@@ -25,8 +26,9 @@ mod table;
 pub(crate) mod tests;
 mod xattr;
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 use uuid::Uuid;
@@ -36,9 +38,10 @@ pub use self::attr::{Atime, Attr, SetAttr};
 pub(crate) use self::data::FileBytes;
 pub(crate) use self::import::Imported;
 pub use self::names::{DirEntry, NewInode};
-use self::orphans::LookupCounts;
+use self::orphans::{LookupCounts, ORPHAN_TIME};
 use self::prefetch::Trail;
 pub use self::privileges::Caller;
+use self::reaper::Reaper;
 pub(crate) use self::remount::VolumeVersion;
 pub use self::rename::Rename;
 pub use self::snapshots::{SNAPSHOTS, SNAPSHOTS_NAME};
@@ -56,7 +59,8 @@ use crate::store::{BLOCK_SIZE, Ino, Stats};
 
 /// An open filesystem. Dropping it without [`Fs::close`] leaves the image as a crash would.
 pub struct Fs {
-    pages: Pages,
+    reaper: Reaper,
+    pages: Arc<Pages>,
     hash_key: [u8; 16],
     atime: Mutex<Atime>,
     lookups: LookupCounts,
@@ -143,7 +147,9 @@ impl Fs {
         let hash_key = pages.read(table::head)?.hash_key;
         let lookups = LookupCounts::new(most_counted);
         let (trail, snapshots_changed, last_reported) = Default::default();
+        let pages = Arc::new(pages);
         let fs = Fs {
+            reaper: Reaper::new(pages.clone(), hash_key),
             pages,
             hash_key,
             atime: atime.into(),
@@ -153,7 +159,7 @@ impl Fs {
             last_reported,
         };
         fs.run(ROOT, SpaceUse::Optional, |op| op.load_directory(ROOT))?;
-        fs.free_all_orphans();
+        fs.free_all_orphans(fs.deadline(ORPHAN_TIME));
         Ok(fs)
     }
 
@@ -207,9 +213,17 @@ impl Fs {
         self.pages.change_volume(VolumeChange::Grow { blocks: bytes / BLOCK_SIZE as u64 })
     }
 
-    /// Frees the orphans, makes everything durable and releases the image.
+    /// Frees the orphans, makes everything durable and releases the image. What cannot be freed
+    /// within a few seconds is left for the next writable open.
     pub fn close(&self) -> Result<()> {
-        self.free_all_orphans();
+        self.close_within(ORPHAN_TIME)
+    }
+
+    fn close_within(&self, orphan_time: Duration) -> Result<()> {
+        let deadline = self.deadline(orphan_time);
+        self.reaper.stop();
+        self.free_all_orphans(deadline);
+        self.reaper.finish(deadline);
         self.pages.close()
     }
 
@@ -220,7 +234,7 @@ impl Fs {
 
     /// The space and the files there are, counting changes that are only in memory.
     pub fn usage(&self) -> Result<Usage> {
-        self.await_deletions();
+        self.lookups.await_last_unlink();
         let capacity = self.pages.capacity();
         // The inode table is stored twice.
         let free_files = capacity.available * RECORDS_PER_BLOCK / 2;

@@ -281,16 +281,18 @@ impl Fs {
             op.store(&node, Mark::Structure)?;
             op.add_orphan(&node).map(|()| node.attr())
         })?;
-        self.remember(attr.ino);
-        self.orphaned(Some(attr.ino));
+        self.remember_unnamed(attr.ino);
         Ok(attr)
     }
 
     /// Gives an inode that is not a directory one more name.
     pub fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Attr> {
         refuse_if(ino.snapshot_id() != dir.snapshot_id(), libc::EXDEV)?;
+        let may_be_in_use = self.lookups.may_be_in_use(ino);
         let attr = self.run(dir, SpaceUse::Growth, |op| {
             let mut node = op.load(ino)?;
+            // An orphan that nobody uses is being freed, and part of it may be gone.
+            refuse_if(node.links == 0 && !may_be_in_use, libc::ESTALE)?;
             node.parent = dir;
             op.link(&mut node, dir, name).map(|()| node.attr())
         })?;

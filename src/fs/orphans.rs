@@ -10,10 +10,11 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::table::Node;
-use super::{Atime, Fs, Op, TimeFrom};
+use super::{Atime, Fs, Op};
 use crate::format::bucket::orphan_name;
 use crate::format::inode::{FIRST_INO, ORPHANS};
-use crate::pages::{Mark, SpaceUse};
+use crate::os::waits::about_to_wait;
+use crate::pages::Mark;
 use crate::store::Ino;
 use crate::{Error, Result};
 
@@ -21,6 +22,8 @@ use crate::{Error, Result};
 // caller's next request can come first. These are the waits for such news.
 const ENOSPC_PATIENCE: Duration = Duration::from_millis(50);
 const STATFS_PATIENCE: Duration = Duration::from_millis(10);
+/// How long an open or a close spends on freeing orphans.
+pub(super) const ORPHAN_TIME: Duration = Duration::from_secs(5);
 
 /// The lookup counts, which tell the inodes that are in use.
 pub(super) struct LookupCounts {
@@ -37,8 +40,10 @@ struct CountTable {
     overflowed: bool,
     /// The counted inodes that are orphans.
     orphans: FxHashSet<Ino>,
+    /// The last of them to lose its name, and until when `statfs` waits for it to be forgotten.
+    last_unlinked: Option<(Ino, Instant)>,
     /// How many orphans are being freed right now.
-    freeing: u32,
+    freeing: u64,
     freed: u64,
 }
 
@@ -47,16 +52,41 @@ impl LookupCounts {
         LookupCounts { most, table: Mutex::default(), freed: Condvar::new() }
     }
 
-    /// Waits a little for the orphans to go. Returns how many have ever gone.
+    /// Waits a little for the orphans to be forgotten, and for as long as it takes to free those that
+    /// were. Returns how many have ever gone.
     pub fn await_orphans(&self, patience: Duration) -> u64 {
-        let deadline = Instant::now() + patience;
+        about_to_wait();
         let mut table = self.table.lock();
-        while table.freeing > 0 || !table.orphans.is_empty() {
-            if self.freed.wait_until(&mut table, deadline).timed_out() {
-                break;
-            }
-        }
+        self.freed.wait_while_for(&mut table, |table| !table.orphans.is_empty(), patience);
+        let due = table.freed + table.freeing;
+        self.freed.wait_while(&mut table, |table| table.freed < due);
         table.freed
+    }
+
+    /// Waits a little for an inode that has only just lost its name to go, and for those that are
+    /// going. One that stays longer is open, and no reason to wait. Returns whether it waited.
+    pub fn await_last_unlink(&self) -> bool {
+        let for_freeing = Instant::now() + STATFS_PATIENCE;
+        let mut table = self.table.lock();
+        let (last, mut has_waited) = (table.last_unlinked, false);
+        loop {
+            let deadline = match last {
+                _ if table.freeing > 0 => for_freeing,
+                Some((ino, deadline)) if table.orphans.contains(&ino) => deadline,
+                _ => return has_waited,
+            };
+            if Instant::now() >= deadline {
+                return has_waited;
+            }
+            about_to_wait();
+            self.freed.wait_until(&mut table, deadline);
+            has_waited = true;
+        }
+    }
+
+    pub fn may_be_in_use(&self, ino: Ino) -> bool {
+        let table = self.table.lock();
+        table.overflowed || table.counts.contains_key(&ino)
     }
 
     /// Notes that an inode has a name, whether or not it was an orphan.
@@ -111,15 +141,17 @@ impl Fs {
         entry.remove();
         if table.orphans.remove(&ino) {
             table.freeing += 1;
-            MutexGuard::unlocked(&mut table, || self.free_orphan(ino));
+            MutexGuard::unlocked(&mut table, || self.reaper.free(ino));
             (table.freeing, table.freed) = (table.freeing - 1, table.freed + 1);
             self.lookups.freed.notify_all();
         }
     }
 
-    /// Waits a moment for the files that were just deleted to give up their space.
+    /// Waits a moment for the files that were just deleted to be forgotten, and then until they
+    /// have given up their space.
     pub(crate) fn await_deletions(&self) {
         self.lookups.await_orphans(STATFS_PATIENCE);
+        self.reaper.finish(None);
     }
 
     /// Frees a new orphan now, or when it is forgotten.
@@ -128,34 +160,37 @@ impl Fs {
         let mut table = self.lookups.table.lock();
         if table.counts.contains_key(&ino) {
             table.orphans.insert(ino);
+            table.last_unlinked = Some((ino, Instant::now() + STATFS_PATIENCE));
         } else if !table.overflowed {
             drop(table);
-            self.free_orphan(ino);
+            self.reaper.free(ino);
         }
     }
 
-    /// An orphan that cannot be freed stays listed, for the next close or open.
-    fn free_orphan(&self, ino: Ino) {
-        let result = self.transact(SpaceUse::Removal, TimeFrom::Clock, |op| {
-            let node = op.load(ino)?;
-            if node.links > 0 {
-                return Ok(());
-            }
-            op.remove_orphan(ino)?;
-            op.free(&node)
-        });
-        if let Err(error) = result {
-            log::warn!("deleted inode {ino} keeps its space for now: {error}");
+    /// Counts the first lookup of an inode that was made with no name.
+    pub(super) fn remember_unnamed(&self, ino: Ino) {
+        self.remember(ino);
+        let mut table = self.lookups.table.lock();
+        if table.counts.contains_key(&ino) {
+            table.orphans.insert(ino);
         }
     }
 
-    pub(super) fn free_all_orphans(&self) {
+    /// When work that may take `time` must end. With no threads to leave it to, it has no limit.
+    pub(super) fn deadline(&self, time: Duration) -> Option<Instant> {
+        self.pages.has_threads().then(|| Instant::now() + time)
+    }
+
+    /// Frees the small orphans until `deadline`, and leaves all others to the reaper.
+    pub(super) fn free_all_orphans(&self, deadline: Option<Instant>) {
         if self.is_read_only() {
             return;
         }
         let listed = self.list(ORPHANS, 0, Atime::Never, |entry| {
-            if entry.ino.0 >= FIRST_INO {
-                self.free_orphan(entry.ino);
+            match entry.ino {
+                ino if ino.0 < FIRST_INO || self.reaper.is_waiting(ino) => {}
+                ino if deadline.is_some_and(|at| at <= Instant::now()) => self.reaper.enqueue(ino),
+                ino => self.reaper.free(ino),
             }
             true
         });
@@ -164,16 +199,21 @@ impl Fs {
         }
     }
 
-    /// Runs `work`, and once more if it lacked space that an orphan then gave back.
+    /// Runs `work`, and again for as long as it lacks space and orphans give some back.
     pub(super) fn retry_after_orphans<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
-        let freed = self.lookups.table.lock().freed;
-        match work() {
-            Err(Error::Refused(libc::ENOSPC))
-                if self.lookups.await_orphans(ENOSPC_PATIENCE) > freed =>
-            {
-                work()
+        let mut freed = Some(self.lookups.table.lock().freed);
+        loop {
+            let slices = self.reaper.slices();
+            let result = work();
+            let may_fit_now = matches!(result, Err(Error::Refused(libc::ENOSPC)))
+                && (self.reaper.step()
+                    || self.reaper.slices() > slices
+                    || freed
+                        .take()
+                        .is_some_and(|old| self.lookups.await_orphans(ENOSPC_PATIENCE) > old));
+            if !may_fit_now {
+                return result;
             }
-            result => result,
         }
     }
 }

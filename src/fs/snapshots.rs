@@ -35,20 +35,22 @@ fn root_of(snapshot: &Snapshot) -> Ino {
 }
 
 impl Fs {
-    /// Saves the state after every operation that has returned. It costs one commit.
+    /// Saves the state after every operation that has returned. It costs one commit, once the files
+    /// that were deleted before it have been freed.
     pub fn create_snapshot(&self, name: &[u8]) -> Result<()> {
         self.await_deletions();
-        self.change_snapshots(VolumeChange::CreateSnapshot { name, created: self.now() })
+        let change = VolumeChange::CreateSnapshot { name, created: self.now() };
+        self.pages.change_volume(change).map(|()| self.note_snapshots_changed())
     }
 
     /// Deletes a snapshot, and frees the space that it alone holds.
     pub fn delete_snapshot(&self, name: &[u8]) -> Result<()> {
-        self.change_snapshots(VolumeChange::DeleteSnapshot { name })
+        self.pages.delete_snapshot(name).map(|()| self.note_snapshots_changed())
     }
 
     /// Whoever caches the listing of `.snapshots` relies on its time to change after it does.
-    fn change_snapshots(&self, change: VolumeChange<'_>) -> Result<()> {
-        self.pages.change_volume(change).map(|()| *self.snapshots_changed.lock() = Some(self.now()))
+    fn note_snapshots_changed(&self) {
+        *self.snapshots_changed.lock() = Some(self.now());
     }
 
     /// Makes the volume what it was in a snapshot, which stays, and closes it. If there are later
@@ -61,6 +63,7 @@ impl Fs {
             let why = format!("snapshot '{name}' cannot be read: {error}; choose another");
             return self.close().and(Err(Error::Unusable(why)));
         }
+        self.reaper.stop();
         self.pages.roll_back(name, delete_later)
     }
 

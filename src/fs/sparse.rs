@@ -117,9 +117,15 @@ impl Fs {
         match how {
             Allocate::Preallocate { keep_size } => self.preallocate(ino, range, false, keep_size),
             Allocate::Zero { keep_size } => self.preallocate(ino, range, true, keep_size),
-            Allocate::PunchHole => self.retry_after_orphans(|| {
-                self.reshape(ino, SpaceUse::Removal, |op, node| op.punch_hole(node, &range))
-            }),
+            Allocate::PunchHole => {
+                let survey = self.survey(ino, range.clone());
+                self.retry_after_orphans(|| {
+                    self.reshape(ino, SpaceUse::Removal, |op, node| {
+                        op.txn.add_survey(ino, &survey);
+                        op.punch_hole(node, &range)
+                    })
+                })
+            }
         }
     }
 

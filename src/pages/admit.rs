@@ -44,15 +44,22 @@ pub(super) enum Admission {
 
 impl PageState {
     /// The blocks that growth can still take.
-    pub fn available(&self) -> u64 {
+    fn available(&self) -> u64 {
+        self.available_with(0)
+    }
+
+    /// The same, once `freed` more blocks are free.
+    pub fn available_with(&self, freed: u64) -> u64 {
         (self.room.free + self.room.deferred)
+            .saturating_add(freed)
             .saturating_sub(reserve(&self.room) + self.reservations.growth)
     }
 
-    /// The data that one new file can still take, once it and all that waits have pointer blocks.
-    pub fn available_for_data(&self) -> u64 {
-        let pointers = (self.available() + self.reservations.growth).div_ceil(FANOUT);
-        self.available().saturating_sub(pointers + NEW_FILE)
+    /// How much of `available` can be the data of one new file, once it and all that waits have
+    /// pointer blocks.
+    pub fn for_data(&self, available: u64) -> u64 {
+        let pointers = (available + self.reservations.growth).div_ceil(FANOUT);
+        available.saturating_sub(pointers + NEW_FILE)
     }
 
     /// Whether a commit could change anything about the free space.
@@ -140,6 +147,11 @@ impl PageState {
                 self.accept_run(ino, &mut run);
             }
         }
+        for (ino, survey) in plan.surveys {
+            if let Some(pending) = self.files.get_mut(&ino).and_then(|file| file.pending.as_mut()) {
+                pending.survey.merge(survey);
+            }
+        }
         for (ino, mark) in plan.marks {
             self.marks.entry(ino).and_modify(|old| *old = mark.max(*old)).or_insert(mark);
         }
@@ -158,6 +170,7 @@ impl PageState {
         });
         pending.cost += cost;
         let growth_of = |replaced| reservation_for_page(Cost::of(ino), replaced).growth;
+        let mut unreserved = 0;
         for (_, edit) in edits.drain(..) {
             match edit {
                 Edit::Write { index, block, mut sectors, mut replaced } => {
@@ -176,7 +189,7 @@ impl PageState {
                     while let Some(index) = file.pages.next(start, None).filter(|&at| at < end) {
                         if let Some(dirty) = file.pages.get_tagged(index, Tag::Dirty) {
                             self.dirty -= 1;
-                            self.reservations.growth -= growth_of(dirty.replaced);
+                            unreserved += growth_of(dirty.replaced);
                         }
                         file.pages.remove(index);
                         self.cached -= 1;
@@ -188,6 +201,8 @@ impl PageState {
                 }
             }
         }
+        self.reservations.growth -= unreserved;
+        self.count_as_freed(ino, || unreserved);
     }
 }
 

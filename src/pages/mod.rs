@@ -4,12 +4,13 @@
 //! and take effect whole or not at all, so every cut between two of them is a whole filesystem.
 //! Only write-back changes `tree`, and `tree::interface` has all that is asked of it.
 //!
-//! Lock order: `epoch`, `batch`, the writer of `tree`, `state`. No I/O happens under `state`.
-//! A fetch takes none of the first three, so a thread that holds them may wait for one.
+//! Lock order: `volume`, `epoch`, `batch`, the writer of `tree`, `state`. No I/O happens
+//! under the last. A fetch takes only `state`, so a thread that holds the others may wait for one.
 
 mod admit;
 mod fetch;
 mod flusher;
+mod freeing;
 mod limits;
 mod lock;
 mod plan;
@@ -45,7 +46,7 @@ use self::writeback::WriteBatch;
 use crate::error::refuse_if;
 use crate::format::layout;
 use crate::layers::tree::interface::FileStore;
-pub(crate) use crate::layers::tree::interface::{Backing, VolumeChange};
+pub(crate) use crate::layers::tree::interface::{Backing, Survey, VolumeChange};
 use crate::os::waits::about_to_wait;
 use crate::store::Stats;
 use crate::{Error, Result};
@@ -70,6 +71,8 @@ struct SharedPages {
     tree: FileStore,
     limits: PageLimits,
     state: StateLock,
+    /// Held through a change to the whole volume, and the survey before it.
+    volume: Mutex<()>,
     /// Held exclusively from a cut until its commit is durable, and shared by logged syncs.
     epoch: RwLock<()>,
     /// Held by whoever writes back. Between two turns it keeps a batch that failed.
@@ -92,6 +95,7 @@ impl Pages {
             tree,
             limits,
             state,
+            volume: Mutex::default(),
             epoch: RwLock::default(),
             batch: Mutex::default(),
             wake_flusher: Signal::default(),
@@ -199,19 +203,19 @@ impl Pages {
     }
 
     pub fn capacity(&self) -> Capacity {
-        // What a deletion frees is known only once `tree` has done it.
-        if self.shared.state.lock().frees_pending {
-            let _ = self.shared.write_back(0);
+        // What a deletion frees is known only once `tree` has done it. While a file is freed in
+        // slices, each of them brings that about.
+        let mut state = self.shared.state.lock();
+        if state.frees_pending && state.expected.is_empty() {
+            drop(state);
+            let _ = self.shared.write_back_holes();
+            state = self.shared.state.lock();
         }
-        let state = self.shared.state.lock();
         let volume = state.room.volume;
         let usable = layout::capacity(volume) - admit::reserve(&state.room);
-        Capacity {
-            volume,
-            usable,
-            available: state.available(),
-            for_data: state.available_for_data(),
-        }
+        let expected = state.expected.values().fold(0, |sum: u64, one| sum.saturating_add(*one));
+        let available = state.available_with(expected).min(usable);
+        Capacity { volume, usable, available, for_data: state.for_data(available) }
     }
 
     /// Commits a new volume, and gives it its header.

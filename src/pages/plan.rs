@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::layers::tree::interface::Backing;
+use crate::layers::tree::interface::{Backing, Survey};
 use crate::store::{Block, Ino};
 
 /// How far an operation may go into the reserve of a nearly full volume.
@@ -43,4 +43,5 @@ pub(super) struct TxnPlan {
     pub space: SpaceUse,
     pub edits: Vec<(Ino, Edit)>,
     pub marks: Vec<(Ino, Mark)>,
+    pub surveys: Vec<(Ino, Survey)>,
 }

@@ -16,7 +16,7 @@ use super::plan::Mark;
 use super::radix::{Radix, Tag};
 use super::retention::{AfterWrite, RecentUses, after_write};
 use crate::Error;
-use crate::layers::tree::interface::{Backing, Change, Room, overlap};
+use crate::layers::tree::interface::{Backing, Change, Room, Survey, overlap};
 use crate::store::{Block, Ino};
 
 pub(super) struct Page {
@@ -71,6 +71,8 @@ pub(super) struct Reservation {
 pub(super) struct Pending {
     /// The runs that have become holes or preallocated.
     pub zeroed: Extents,
+    /// What is known of the subtrees that those runs drop.
+    pub survey: Survey,
     /// The holes that those runs fill.
     pub preallocated: u64,
     pub cost: u64,
@@ -136,6 +138,8 @@ pub(super) struct PageState {
     pub reservations: Reservation,
     /// Whether some hole that has not reached `tree` may free blocks.
     pub frees_pending: bool,
+    /// The files that are being freed in slices, and the blocks that each will still give back.
+    pub expected: FxHashMap<Ino, u64>,
 
     /// The gravest kind of change that each file has had since the last cut or logged sync.
     pub marks: FxHashMap<Ino, Mark>,

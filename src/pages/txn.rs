@@ -11,7 +11,7 @@ use rangemap::RangeSet;
 use super::plan::{Edit, Mark, SpaceUse, TxnPlan};
 use super::radix::Tag;
 use super::state::{CachedFile, Extents, PageState};
-use crate::layers::tree::interface::{Backing, overlap};
+use crate::layers::tree::interface::{Backing, Survey, overlap};
 use crate::store::{BLOCK_SIZE, Block, Ino};
 use crate::{Error, Result};
 
@@ -44,7 +44,7 @@ impl<'a> Txn<'a> {
         fetched: &'a [(Miss, Fetched)],
         space: SpaceUse,
     ) -> Self {
-        let plan = TxnPlan { space, edits: Vec::new(), marks: Vec::new() };
+        let plan = TxnPlan { space, edits: Vec::new(), marks: Vec::new(), surveys: Vec::new() };
         Txn { state, fetched, misses: Vec::new(), plan }
     }
 
@@ -182,6 +182,11 @@ impl<'a> Txn<'a> {
             self.plan.edits.push((file, Edit::ZeroRun { run, backing, growth }));
             self.mark(file, Mark::Structure);
         }
+    }
+
+    /// Tells write-back what lies under the holes that this transaction makes in a file.
+    pub fn add_survey(&mut self, file: Ino, survey: &Survey) {
+        self.plan.surveys.push((file, survey.clone()));
     }
 
     pub fn mark(&mut self, file: Ino, mark: Mark) {

@@ -11,7 +11,28 @@ use crate::layers::tree::interface::{VolumeChange, VolumeInfo};
 
 impl Pages {
     pub fn change_volume(&self, change: VolumeChange<'_>) -> Result<()> {
+        self.prepare_and_change(|| Ok(change))
+    }
+
+    /// Deletes a snapshot. Other commits go on while its blocks are found.
+    pub fn delete_snapshot(&self, name: &[u8]) -> Result<()> {
+        self.prepare_and_change(|| {
+            // What `tree` does not have yet would have to be looked at in the commit. A failure
+            // shows again there.
+            let _ = self.shared.write_back_holes();
+            self.shared.tree.survey_snapshot(name).map(VolumeChange::DeleteSnapshot)
+        })
+    }
+
+    fn prepare_and_change<'a>(
+        &self,
+        prepare: impl FnOnce() -> Result<VolumeChange<'a>>,
+    ) -> Result<()> {
+        let _alone = self.shared.volume.lock();
         refuse_if(!self.is_writable() || self.is_paused(), libc::EROFS)?;
+        let change = prepare()?;
+        // A pause may have begun meanwhile.
+        refuse_if(self.is_paused(), libc::EROFS)?;
         self.shared.commit_with(|writer| {
             // Deleting a new snapshot again must always be possible.
             let is_snapshot = matches!(change, VolumeChange::CreateSnapshot { .. });
@@ -35,10 +56,9 @@ impl Pages {
         if !self.is_writable() || !self.is_paused() {
             return Ok(());
         }
+        self.shared.release_deferred()?;
         self.shared.as_writer(|writer, _| {
-            writer.reclaim();
             writer.discard(u64::MAX);
-            self.shared.state.lock().room = writer.room();
             Ok(())
         })
     }
@@ -53,7 +73,7 @@ impl Pages {
     }
 
     /// Ends the use of the cache, whose pages this makes wrong.
-    pub fn roll_back(self, name: &[u8], delete_later: bool) -> Result<()> {
+    pub fn roll_back(&self, name: &[u8], delete_later: bool) -> Result<()> {
         self.stop_threads();
         let rolled_back = self.change_volume(VolumeChange::RollBack { name, delete_later });
         rolled_back.and(self.close())

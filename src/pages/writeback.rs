@@ -2,6 +2,7 @@
 //!
 //! One batch is on its way down at a time. A batch that fails is kept, and goes first next time.
 
+use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
 
@@ -11,7 +12,7 @@ use super::limits::IDLE;
 use super::plan::Mark;
 use super::radix::Tag;
 use super::state::{PageState, Reservation, Trouble};
-use crate::layers::tree::interface::{Change, Cost, FileWriter, Room};
+use crate::layers::tree::interface::{Backing, Change, Cost, FileWriter, Room};
 use crate::store::Ino;
 use crate::{Error, Result};
 
@@ -42,11 +43,26 @@ impl PageState {
         batch
     }
 
+    /// Takes the files that have new holes, and no others.
+    fn take_files_with_holes(&mut self) -> WriteBatch {
+        self.torn = true;
+        let has_holes = |ino: &Ino| {
+            let pending = self.files.get(ino).and_then(|file| file.pending.as_ref());
+            pending.is_some_and(|it| it.zeroed.iter().any(|run| *run.1 == Backing::Hole))
+        };
+        let others: VecDeque<Ino>;
+        (self.dirty_files, others) = self.dirty_files.iter().copied().partition(has_holes);
+        let batch = self.take_batch(u64::MAX);
+        self.dirty_files = others;
+        batch
+    }
+
     fn take_file(&mut self, ino: Ino, most: u64, batch: &mut WriteBatch) {
         let file = self.files.entry(ino).or_default();
         let mut pending = file.pending.take().unwrap_or_default();
         let zeroed = std::mem::take(&mut pending.zeroed);
-        let mut change = Change { file: ino, ..Change::default() };
+        let survey = std::mem::take(&mut pending.survey);
+        let mut change = Change { file: ino, survey, ..Change::default() };
         change.zeroed = zeroed.iter().map(|(run, backing)| (run.clone(), *backing)).collect();
         file.writing = Some(Box::new(zeroed));
         batch.reservation.growth += std::mem::take(&mut pending.preallocated);
@@ -103,6 +119,7 @@ impl PageState {
                 from = index + 1;
             }
             self.outdate(change);
+            self.count_change_as_freed(change);
             self.forget_if_idle(change.file);
         }
         self.writing = 0;
@@ -135,12 +152,19 @@ impl SharedPages {
         })
     }
 
+    pub(super) fn write_back_holes(&self) -> Result<()> {
+        self.as_writer(|writer, slot| {
+            *slot = Some(self.state.lock().take_files_with_holes());
+            self.hand_down(writer, slot)
+        })
+    }
+
     /// Makes durable every change that was accepted before this call.
     pub(super) fn commit(&self) -> Result<()> {
         self.commit_with(|_| Ok(()))
     }
 
-    /// As `commit`, with `extra` done to `tree` when it holds exactly the epoch that was cut.
+    /// Commits the open epoch, with `extra` done to `tree` when it holds exactly that.
     pub(super) fn commit_with<T>(
         &self,
         extra: impl FnOnce(&mut FileWriter<'_>) -> Result<T>,
@@ -175,8 +199,15 @@ impl SharedPages {
     /// Commits, and waits until what that freed can be used.
     pub(super) fn reclaim(&self) -> Result<()> {
         self.commit()?;
+        self.release_deferred()
+    }
+
+    /// Waits until what the commits so far have freed can be used. Other commits go on meanwhile.
+    pub(super) fn release_deferred(&self) -> Result<()> {
+        let reads = self.tree.writer().earlier_reads();
+        reads.wait();
         self.as_writer(|writer, _| {
-            writer.reclaim();
+            writer.release_deferred();
             self.state.lock().room = writer.room();
             Ok(())
         })

@@ -2,6 +2,7 @@
 
 mod faults;
 mod files;
+pub(crate) mod freeing;
 mod misreads;
 pub(crate) mod model;
 mod prefetch;

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::survey::Survey;
 use crate::format::pointer::{FANOUT, MAX_FILE_BLOCKS, MAX_HEIGHT, is_vital};
 use crate::store::{Block, Ino};
 
@@ -24,6 +25,8 @@ pub(crate) struct Change {
     /// Written over the zeroed runs, in order.
     pub blocks: Vec<(u64, Block)>,
     pub least_length: u64,
+    /// What is known of the subtrees that the zeroed runs drop.
+    pub survey: Survey,
 }
 
 impl Change {

@@ -7,6 +7,9 @@ use std::ops::Range;
 
 pub(crate) use super::Room;
 pub(crate) use super::change::{Backing, Change, Cost};
+use super::snapshots::SnapshotSurvey;
+use super::space::EarlierReads;
+pub(crate) use super::survey::Survey;
 pub(crate) use super::walk::overlap;
 use super::{Snapshots, Tree, View, Writer, walk};
 use crate::Result;
@@ -32,7 +35,7 @@ pub(crate) struct VolumeInfo<'a> {
 /// A change to the volume as a whole. It must be committed before any file changes.
 pub(crate) enum VolumeChange<'a> {
     CreateSnapshot { name: &'a [u8], created: Time },
-    DeleteSnapshot { name: &'a [u8] },
+    DeleteSnapshot(SnapshotSurvey),
     RollBack { name: &'a [u8], delete_later: bool },
     Grow { blocks: u64 },
     Logging(bool),
@@ -84,6 +87,21 @@ impl FileStore {
             })
         })?;
         Ok(extents)
+    }
+
+    /// Reads what making `runs` holes will drop, for a [`Change`] to carry.
+    pub fn survey(&self, file: Ino, runs: &[Range<u64>]) -> Survey {
+        self.0.survey(file, runs)
+    }
+
+    /// A bounded part of a file from block `from` on, or no runs if all that is left is so small.
+    pub fn next_slice(&self, file: Ino, from: u64) -> Vec<Range<u64>> {
+        self.0.next_slice(file, from)
+    }
+
+    /// Finds what deleting a snapshot will free.
+    pub fn survey_snapshot(&self, name: &[u8]) -> Result<SnapshotSurvey> {
+        self.0.survey_snapshot(name)
     }
 
     /// Queues a record whose replay allocates at most `cost` blocks, if the log can take it. No
@@ -145,7 +163,7 @@ impl FileWriter<'_> {
     pub fn change_volume(&mut self, change: VolumeChange<'_>) -> Result<()> {
         match change {
             VolumeChange::CreateSnapshot { name, created } => self.0.create_snapshot(name, created),
-            VolumeChange::DeleteSnapshot { name } => self.0.delete_snapshot(name),
+            VolumeChange::DeleteSnapshot(survey) => self.0.delete_snapshot(survey),
             VolumeChange::RollBack { name, delete_later } => self.0.roll_back(name, delete_later),
             VolumeChange::Grow { blocks } => self.0.grow(blocks),
             // Whether commits open an intent log from now on. The next one ends the old log.
@@ -166,9 +184,14 @@ impl FileWriter<'_> {
         self.0.room()
     }
 
-    /// Waits until the deferred frees of the commits so far can be allocated.
-    pub fn reclaim(&mut self) {
-        self.0.reclaim();
+    /// The reads that defer what the commits so far have freed. Wait for them with no lock held.
+    pub fn earlier_reads(&self) -> EarlierReads {
+        self.0.draft.space.earlier_reads()
+    }
+
+    /// Lets the deferred frees whose reads have ended be allocated.
+    pub fn release_deferred(&mut self) {
+        self.0.release_deferred();
     }
 
     /// Gives about `most` free blocks back to the host. Returns whether that was the last of them.

@@ -22,6 +22,7 @@ mod snapshots;
 mod space;
 pub(crate) mod spare;
 pub(crate) mod superblock;
+pub(crate) mod survey;
 #[cfg(test)]
 mod tests;
 pub(crate) mod walk;

@@ -10,6 +10,7 @@ use rangemap::RangeSet;
 use super::change::{Backing, Change};
 use super::disk::Disk;
 use super::space::{Lane, Space};
+use super::survey::{Kept, Survey};
 use super::walk::{self, Position};
 use crate::format::pointer::{
     ENTRIES_PER_BLOCK, FANOUT, FileEntry, POINTER_SIZE, Pointer, Stored, WHOLE_FILE, is_vital, span,
@@ -26,6 +27,7 @@ const OUTPUT_BLOCKS: usize = 256;
 struct Edits<'a> {
     zeroed: &'a [(Range<u64>, Backing)],
     blocks: &'a [(u64, Block)],
+    survey: &'a Survey,
 }
 
 impl Edits<'_> {
@@ -36,6 +38,7 @@ impl Edits<'_> {
         Edits {
             zeroed: &zeroed[..zeroed.partition_point(|extent| extent.0.start < run.end)],
             blocks: &blocks[..blocks.partition_point(|block| block.0 < run.end)],
+            ..self
         }
     }
 
@@ -58,8 +61,7 @@ pub(crate) struct Rewrite<'a> {
     disk: &'a Disk,
     space: &'a mut Space,
     birth: Commit,
-    /// Blocks born in this commit or before it belong to a snapshot, and are not freed.
-    pub kept_through: Commit,
+    pub kept: Kept,
     /// The volume's count of reserved blocks.
     pub(super) reserved: u64,
     /// About how many more blocks each lane will be asked for.
@@ -82,7 +84,7 @@ impl<'a> Rewrite<'a> {
             disk,
             space,
             birth,
-            kept_through: Commit(0),
+            kept: Kept::default(),
             reserved,
             expected: [0; 2],
             unused: [0..0, 0..0],
@@ -142,7 +144,8 @@ impl<'a> Rewrite<'a> {
         (self.file, self.doubled) = (old, doubled);
         self.grow(change.end())?;
         let position = Position::root_of(&self.file);
-        let edits = Edits { zeroed: &change.zeroed, blocks: &change.blocks };
+        let edits =
+            Edits { zeroed: &change.zeroed, blocks: &change.blocks, survey: &change.survey };
         self.file.root = self.subtree(self.file.root, position, edits.within(position.blocks()))?;
         if !change.zeroed.is_empty() {
             self.shrink()?;
@@ -184,7 +187,7 @@ impl<'a> Rewrite<'a> {
             return Ok(old);
         }
         if edits.cover(at.blocks()) {
-            self.drop_subtree(std::mem::take(&mut old), at)?;
+            self.drop_subtree(std::mem::take(&mut old), at, edits.survey)?;
         }
         if old == Pointer::Hole && edits.only_punch() {
             return Ok(Pointer::Hole);
@@ -235,8 +238,10 @@ impl<'a> Rewrite<'a> {
         }
     }
 
-    fn drop_subtree(&mut self, root: Pointer, position: Position) -> Result<()> {
+    fn drop_subtree(&mut self, root: Pointer, position: Position, survey: &Survey) -> Result<()> {
         let disk = self.disk;
+        // A file that goes whole needs no count of its blocks.
+        let is_whole = position.level == self.file.height;
         if position.level > 0
             && matches!(root, Pointer::Stored(stored) if self.output.iter().any(|new| new.0 == stored.addr))
         {
@@ -247,6 +252,10 @@ impl<'a> Rewrite<'a> {
         walk::walk(disk, &subtree, &WHOLE_FILE, &mut |position, pointer| {
             if let Ok(Pointer::Stored(stored)) = pointer {
                 last = stored.addr;
+                if position.level > 0 && self.drop_unread(&stored, position.level, survey, is_whole)
+                {
+                    return Ok(false);
+                }
             }
             match pointer {
                 Ok(pointer) => self.drop_pointer(pointer, position.level),
@@ -256,7 +265,23 @@ impl<'a> Rewrite<'a> {
                 Err(error) => log::error!("{error}; fsck-stratafs frees the blocks under it"),
             }
             Ok(true)
-        })
+        })?;
+        if is_whole {
+            self.file.blocks = 0;
+        }
+        Ok(())
+    }
+
+    /// Drops the subtree under a pointer block, if that can be done without reading it.
+    fn drop_unread(&mut self, top: &Stored, level: u8, survey: &Survey, is_whole: bool) -> bool {
+        let surveyed = survey.find(top, level, self.kept);
+        let Some(subtree) = surveyed.filter(|subtree| is_whole || subtree.blocks.is_some()) else {
+            return is_whole && self.kept.covers(top);
+        };
+        subtree.freed.iter().for_each(|run| self.free_run(run.clone()));
+        self.reserved = self.reserved.saturating_sub(subtree.reserved);
+        self.file.blocks = self.file.blocks.saturating_sub(subtree.blocks.unwrap_or(0));
+        true
     }
 
     fn drop_pointer(&mut self, pointer: Pointer, level: u8) {
@@ -271,16 +296,17 @@ impl<'a> Rewrite<'a> {
     }
 
     pub(super) fn free(&mut self, stored: Stored) {
-        if stored.birth <= self.kept_through || self.disk.check_bounds(&stored).is_err() {
-            return;
+        if self.kept.is_freed(self.disk, &stored) {
+            stored.addrs().for_each(|Addr(addr)| self.free_run(addr..addr + 1));
         }
-        for Addr(addr) in stored.addrs() {
-            if addr != self.freeing.end {
-                self.end_freed_run();
-                self.freeing.start = addr;
-            }
-            self.freeing.end = addr + 1;
+    }
+
+    pub(super) fn free_run(&mut self, run: Range<u64>) {
+        if run.start != self.freeing.end {
+            self.end_freed_run();
+            self.freeing.start = run.start;
         }
+        self.freeing.end = run.end;
     }
 
     fn end_freed_run(&mut self) {

@@ -7,12 +7,14 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use rangemap::RangeSet;
 use rustc_hash::FxHashSet;
 
 use super::cursor::Cursor;
 use super::disk::Disk;
+use super::survey::Kept;
 use super::walk::{self, Position};
-use super::{Change, Tree, Writer};
+use super::{Change, Tree, View, Writer};
 use crate::error::ensure;
 use crate::format::inode::Time;
 use crate::format::pointer::{FileEntry, Pointer, Stored};
@@ -20,7 +22,7 @@ use crate::format::root::Root;
 use crate::format::snapshot::{
     self, LIST_BLOCKS, MAX_ID, MAX_SNAPSHOTS, SLOTS_PER_BLOCK, Sifted, Snapshot,
 };
-use crate::format::{Commit, bucket};
+use crate::format::{Addr, Commit, bucket};
 use crate::store::{Block, Ino};
 use crate::text::escape;
 use crate::{Error, Result};
@@ -53,38 +55,89 @@ impl Snapshots {
         })
     }
 
-    /// Blocks born in this commit or before it belong to some snapshot.
-    pub(super) fn newest_commit(&self) -> Commit {
-        self.last().map_or(Commit(0), |newest| newest.commit)
+    /// Shows `found` each block that only the snapshot at `rank` holds.
+    pub fn own_blocks(&self, disk: &Disk, rank: usize, live: FileEntry, found: impl FnMut(Stored)) {
+        let next = self.get(rank + 1).map_or(live, |next| next.table);
+        dropped_blocks(disk, &self[rank].table, next, self.commit_before(rank), found);
     }
 
-    /// Shows `found` each block that only the snapshot at `rank` holds.
-    pub fn own_blocks(
-        &self,
-        disk: &Disk,
-        rank: usize,
-        live: FileEntry,
-        mut found: impl FnMut(Stored),
-    ) {
-        let before = rank.checked_sub(1).map_or(Commit(0), |before| self[before].commit);
-        let mut next_table = Cursor::new(self.get(rank + 1).map_or(live, |next| next.table));
-        let mut next_file: Option<(Ino, Cursor)> = None;
-        each_block(disk, &self[rank].table, |file, position, block| {
-            if block.birth <= before {
-                return false;
+    fn commit_before(&self, rank: usize) -> Commit {
+        rank.checked_sub(1).map_or(Commit(0), |before| self[before].commit)
+    }
+}
+
+/// Shows `found` each block of `table` that was born after `before`, and that a later table lacks.
+fn dropped_blocks(
+    disk: &Disk,
+    table: &FileEntry,
+    later: FileEntry,
+    before: Commit,
+    mut found: impl FnMut(Stored),
+) {
+    let mut next_table = Cursor::new(later);
+    let mut next_file: Option<(Ino, Cursor)> = None;
+    each_block(disk, table, |file, position, block| {
+        if block.birth <= before {
+            return false;
+        }
+        let next = match file {
+            None => &mut next_table,
+            Some(ino) => {
+                next_file.take_if(|last| last.0 != ino);
+                &mut next_file.get_or_insert_with(|| (ino, next_table.file(disk, ino))).1
             }
-            let next = match file {
-                None => &mut next_table,
-                Some(ino) => {
-                    next_file.take_if(|last| last.0 != ino);
-                    &mut next_file.get_or_insert_with(|| (ino, next_table.file(disk, ino))).1
+        };
+        // What damage hides in the next table may be in use there.
+        let is_dropped = readable(next.stored_at(disk, position))
+            .is_some_and(|next| next.is_none_or(|next| next.addr != block.addr));
+        is_dropped.then(|| found(block)).is_some()
+    })
+}
+
+/// The blocks that only one snapshot holds, found with no lock so that it can be deleted.
+pub(crate) struct SnapshotSurvey {
+    /// The state that it is true of. Until this is dropped, no block of that state is reused.
+    view: View,
+    rank: usize,
+    own: RangeSet<u64>,
+}
+
+impl SnapshotSurvey {
+    fn take(tree: &Tree, name: &[u8]) -> Result<SnapshotSurvey> {
+        let view = tree.view.lock().clone();
+        let (rank, mut own) = (view.snapshots.rank(name)?, RangeSet::new());
+        view.snapshots
+            .own_blocks(&tree.disk, rank, view.table, |block| add(&tree.disk, &mut own, block));
+        Ok(SnapshotSurvey { view, rank, own })
+    }
+
+    /// Makes it true of the present state. Returns about how many blocks that had to look at.
+    fn catch_up(&mut self, tree: &Tree) -> Result<u64> {
+        let (old, new) = (self.view.clone(), tree.view.lock().clone());
+        let snapshot = &old.snapshots[self.rank];
+        if !Arc::ptr_eq(&old.snapshots.0, &new.snapshots.0) {
+            *self = SnapshotSurvey::take(tree, &snapshot.name)?;
+            return Ok(u64::MAX);
+        }
+        let mut blocks = 0;
+        // Only the newest snapshot comes to hold more alone: what the live files have dropped.
+        if self.rank + 1 == old.snapshots.len() {
+            let before = old.snapshots.commit_before(self.rank);
+            dropped_blocks(&tree.disk, &old.table, new.table, before, |block| {
+                blocks += 1;
+                if block.birth <= snapshot.commit {
+                    add(&tree.disk, &mut self.own, block);
                 }
-            };
-            // What damage hides in the next table may be in use there.
-            let is_own = readable(next.stored_at(disk, position))
-                .is_some_and(|next| next.is_none_or(|next| next.addr != block.addr));
-            is_own.then(|| found(block)).is_some()
-        })
+            });
+        }
+        self.view = new;
+        Ok(blocks)
+    }
+}
+
+fn add(disk: &Disk, blocks: &mut RangeSet<u64>, block: Stored) {
+    if disk.check_bounds(&block).is_ok() {
+        block.addrs().for_each(|Addr(addr)| blocks.insert(addr..addr + 1));
     }
 }
 
@@ -135,6 +188,20 @@ impl Tree {
         self.view.lock().snapshots.clone()
     }
 
+    /// Prepares to delete a snapshot. What changes meanwhile is looked at again, until that is little.
+    pub fn survey_snapshot(&self, name: &[u8]) -> Result<SnapshotSurvey> {
+        const ROUNDS: usize = 8;
+        const FEW_BLOCKS: u64 = 128;
+        let mut survey = SnapshotSurvey::take(self, name)?;
+        self.load_bitmaps(survey.own.iter());
+        for _ in 0..ROUNDS {
+            if survey.catch_up(self)? <= FEW_BLOCKS {
+                break;
+            }
+        }
+        Ok(survey)
+    }
+
     /// Makes a tree that was opened read-only show one snapshot as its files.
     pub fn show_snapshot(&mut self, name: &[u8]) -> Result<()> {
         let view = self.view.get_mut();
@@ -178,15 +245,14 @@ impl Writer<'_> {
         self.change_snapshots(all, vec![slot], |_, root| root.last_snapshot_id = id)
     }
 
-    pub fn delete_snapshot(&mut self, name: &[u8]) -> Result<()> {
-        let (old, disk) = (self.tree.snapshots(), &self.tree.disk);
-        let rank = old.rank(name)?;
+    pub fn delete_snapshot(&mut self, mut survey: SnapshotSurvey) -> Result<()> {
         self.check_sharing_known()?;
-        let mut all = old.to_vec();
-        let Snapshot { slot, id, .. } = all.remove(rank);
+        survey.catch_up(self.tree)?;
+        let mut all = survey.view.snapshots.to_vec();
+        let Snapshot { slot, id, .. } = all.remove(survey.rank);
         self.draft.retired_ids.insert(id..id + 1);
-        self.change_snapshots(all, vec![slot], |rewrite, root| {
-            old.own_blocks(disk, rank, root.table, |block| rewrite.free(block));
+        self.change_snapshots(all, vec![slot], |rewrite, _| {
+            survey.own.iter().for_each(|run| rewrite.free_run(run.clone()));
         })
     }
 
@@ -235,7 +301,7 @@ impl Writer<'_> {
         let all = Snapshots(Arc::new(all));
         self.rewrite(|rewrite, root| {
             // No snapshot holds the list, and `work` knows what it may free.
-            rewrite.kept_through = Commit(0);
+            rewrite.kept = Kept::default();
             root.snapshots = rewrite.file(root.snapshots, &list_change(&all, &slots), true)?;
             work(rewrite, root);
             Ok(())

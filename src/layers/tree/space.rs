@@ -7,6 +7,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Weak;
+use std::time::{Duration, Instant};
 
 use rangemap::RangeSet;
 
@@ -31,6 +32,19 @@ const MIN_DISCARD: u64 = 4;
 const DISCARD_REACH: u64 = 16;
 /// The most runs that are remembered for discarding.
 const MAX_UNDISCARDED: usize = 1 << 17;
+/// How long discards may hold up the writer's other work, unless all are asked for.
+const DISCARD_TIME: Duration = Duration::from_millis(5);
+
+/// The reads that keep what commits have freed from being used again.
+pub(crate) struct EarlierReads(Vec<Weak<()>>);
+
+impl EarlierReads {
+    pub fn wait(self) {
+        while self.0.iter().any(|readers| readers.strong_count() > 0) {
+            std::thread::sleep(Duration::from_micros(200));
+        }
+    }
+}
 
 /// Second copies are allocated far from the first, so that one bad stretch cannot take both.
 #[derive(Clone, Copy)]
@@ -172,9 +186,7 @@ impl Space {
     pub(super) fn free_all(&mut self, disk: &Disk, runs: &RangeSet<u64>) -> Result<()> {
         let mut known = Vec::new();
         for run in runs.iter() {
-            let group = run.start / GROUP_BLOCKS;
-            if !self.bitmap.is_lost(disk, group)? {
-                self.bitmap.load(disk, NodeId::group(group))?;
+            if self.load_group(disk, run.start / GROUP_BLOCKS)? {
                 known.push(run);
             }
         }
@@ -189,15 +201,26 @@ impl Space {
         Ok(())
     }
 
+    /// Brings a group's bitmap into memory. Returns whether it has one that can be used.
+    pub(super) fn load_group(&mut self, disk: &Disk, group: u64) -> Result<bool> {
+        if self.bitmap.is_lost(disk, group)? {
+            return Ok(false);
+        }
+        self.bitmap.load(disk, NodeId::group(group)).map(|_| true)
+    }
+
+    pub(super) fn earlier_reads(&self) -> EarlierReads {
+        EarlierReads(self.waiting.iter().map(|(readers, _)| readers.clone()).collect())
+    }
+
     /// Notes that a commit is durable. `readers` lives as long as a read from before it.
     pub(super) fn committed(&mut self, readers: Weak<()>) {
         self.waiting.push_back((readers, std::mem::take(&mut self.freed)));
         self.bitmap.shed();
     }
 
-    /// Completes the frees that no read can notice any more. Returns whether that is all that
-    /// commits have freed.
-    pub(super) fn release_deferred(&mut self, disk: &Disk) -> bool {
+    /// Completes the frees that no read can notice any more.
+    pub(super) fn release_deferred(&mut self, disk: &Disk) {
         while let Some((_, runs)) =
             self.waiting.pop_front_if(|(readers, _)| readers.strong_count() == 0)
         {
@@ -210,7 +233,6 @@ impl Space {
             }
             self.rewind();
         }
-        self.waiting.is_empty()
     }
 
     /// Moves each goal back to the free blocks close behind it that the host still stores.
@@ -260,11 +282,15 @@ impl Space {
             .collect();
         let mut wide = RangeSet::new();
         batch.into_iter().for_each(|run| wide.insert(self.widen(disk, run)));
+        let began = Instant::now();
         for run in wide.into_iter().filter(is_long) {
             if let Err(error) = disk.below.discard(DISK, run.clone()) {
                 log::warn!("{error}; the host keeps the space of these free blocks");
             }
             self.undiscarded.remove(run);
+            if most != u64::MAX && began.elapsed() > DISCARD_TIME {
+                return false;
+            }
         }
         if total >= most {
             return false;

@@ -5,7 +5,6 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use parking_lot::MutexGuard;
 use rangemap::RangeSet;
@@ -71,7 +70,7 @@ impl Writer<'_> {
         space.release_deferred(&self.tree.disk);
         let mut new = root.clone();
         let mut rewrite = Rewrite::new(&self.tree.disk, space, root.commit.next(), root.reserved);
-        rewrite.kept_through = self.tree.snapshots().newest_commit();
+        rewrite.kept = self.tree.kept();
         ((), new.reserved) = rewrite.run(|rewrite| work(rewrite, &mut new))?;
         *changed |= new != *root;
         self.tree.view.lock().table = new.table;
@@ -149,9 +148,13 @@ impl Writer<'_> {
 
     /// Waits for the reads that keep committed frees from being reused.
     pub fn reclaim(&mut self) {
-        while !self.draft.space.release_deferred(&self.tree.disk) {
-            std::thread::sleep(Duration::from_micros(200));
-        }
+        self.draft.space.earlier_reads().wait();
+        self.release_deferred();
+    }
+
+    /// Makes usable the committed frees that no read can notice any more.
+    pub fn release_deferred(&mut self) {
+        self.draft.space.release_deferred(&self.tree.disk);
     }
 
     pub fn room(&self) -> Room {

@@ -5,6 +5,7 @@
 //! builds the images that a cut could leave, and holds each against that.
 
 mod failures;
+mod freeing;
 mod history;
 mod judge;
 mod power_cuts;

@@ -15,6 +15,7 @@ use crate::layers::tree::bitmap::NodeId;
 use crate::layers::tree::disk::Disk;
 use crate::layers::tree::rebuild::{Lane, Rewrite, Space, list_change, publish_root, read_list};
 use crate::layers::tree::superblock::Superblock;
+use crate::layers::tree::survey::Kept;
 use crate::store::{Block, Store};
 
 pub(super) struct RepairTxn {
@@ -86,7 +87,7 @@ impl RepairTxn {
     ) -> Result<FileEntry> {
         let mut rewrite = Rewrite::new(&self.disk, &mut self.space, birth, 0);
         // Several tables may each let go of one block, and the new bitmap needs no frees.
-        rewrite.kept_through = Commit(u64::MAX);
+        rewrite.kept = Kept::through(Commit(u64::MAX));
         rewrite.run(work).map(|(new, _)| new)
     }
 
