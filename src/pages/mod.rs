@@ -4,13 +4,14 @@
 //! and take effect whole or not at all, so every cut between two of them is a whole filesystem.
 //! Only write-back changes `tree`, and `tree::interface` has all that is asked of it.
 //!
-//! Lock order: `volume`, `epoch`, `batch`, the writer of `tree`, `state`. No I/O happens
-//! under the last. A fetch takes only `state`, so a thread that holds the others may wait for one.
+//! Lock order: `volume`, `epoch`, `batch`, the writer of `tree`, `group`, `state`. No I/O happens
+//! under the last two. A fetch takes only `state`, so a thread that holds the others may wait for one.
 
 mod admit;
 mod fetch;
 mod flusher;
 mod freeing;
+mod group_commit;
 mod limits;
 mod lock;
 mod plan;
@@ -32,6 +33,7 @@ use std::thread::JoinHandle;
 use parking_lot::{Mutex, RwLock};
 
 use self::admit::Admission;
+use self::group_commit::GroupCommit;
 pub(crate) use self::limits::PageLimits;
 #[cfg(test)]
 pub(crate) use self::lock::TURNS;
@@ -73,6 +75,7 @@ struct SharedPages {
     state: StateLock,
     /// Held through a change to the whole volume, and the survey before it.
     volume: Mutex<()>,
+    group: GroupCommit,
     /// Held exclusively from a cut until its commit is durable, and shared by logged syncs.
     epoch: RwLock<()>,
     /// Held by whoever writes back. Between two turns it keeps a batch that failed.
@@ -96,6 +99,7 @@ impl Pages {
             limits,
             state,
             volume: Mutex::default(),
+            group: GroupCommit::default(),
             epoch: RwLock::default(),
             batch: Mutex::default(),
             wake_flusher: Signal::default(),

@@ -145,6 +145,9 @@ pub(super) struct PageState {
     pub marks: FxHashMap<Ino, Mark>,
     /// When the open epoch had its first and its latest change.
     pub changed: Option<Range<Instant>>,
+    /// The numbers of the last epoch that was cut, and of the last that is durable.
+    pub cuts: u64,
+    pub durable: u64,
     /// An epoch was cut, and is not durable yet.
     pub publishing: bool,
     pub trouble: Option<Trouble>,

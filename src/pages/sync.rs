@@ -26,6 +26,10 @@ impl Pages {
         if !shared.tree.is_writable() {
             return Ok(());
         }
+        let (epoch, is_loggable) = shared.state.read().epoch_of(file);
+        if !is_loggable {
+            return shared.commit_through(epoch);
+        }
         let index = record.start / BLOCK_SIZE as u64;
         let offset = (record.start % BLOCK_SIZE as u64) as usize;
         // A page that was cut is clean but not yet durable, so this waits for a publish in flight.
@@ -42,7 +46,7 @@ impl Pages {
             return Ok(());
         }
         drop(no_cut);
-        shared.commit()
+        shared.commit_through(epoch)
     }
 
     /// Lays the log's changes over the last commit. On a writable volume it then commits them, and
@@ -73,6 +77,16 @@ impl Pages {
             return Ok(());
         }
         self.shared.commit_with(|writer| writer.change_volume(VolumeChange::Logging(logging)))
+    }
+}
+
+impl PageState {
+    /// The epoch whose commit makes a file durable, and whether the log might do that instead.
+    fn epoch_of(&self, file: Ino) -> (u64, bool) {
+        match self.marks.get(&file) {
+            None if self.publishing => (self.cuts, false),
+            mark => (self.cuts + 1, mark != Some(&Mark::Structure)),
+        }
     }
 }
 

@@ -185,6 +185,11 @@ fn a_failed_flush_ends_all_writing() {
 }
 
 impl Pages {
+    /// How many callers wait for another's commit.
+    pub(crate) fn commit_followers(&self) -> usize {
+        self.shared.group.callers.lock().followers
+    }
+
     /// Whether a file has changes that no sync has taken yet.
     pub(crate) fn is_marked(&self, file: Ino) -> bool {
         self.shared.state.lock().marks.contains_key(&file)

@@ -104,6 +104,7 @@ impl PageState {
         let batch = self.take_batch(u64::MAX);
         self.marks = Default::default();
         (self.changed, self.publishing) = (None, true);
+        self.cuts += 1;
         batch
     }
 
@@ -159,11 +160,6 @@ impl SharedPages {
         })
     }
 
-    /// Makes durable every change that was accepted before this call.
-    pub(super) fn commit(&self) -> Result<()> {
-        self.commit_with(|_| Ok(()))
-    }
-
     /// Commits the open epoch, with `extra` done to `tree` when it holds exactly that.
     pub(super) fn commit_with<T>(
         &self,
@@ -182,7 +178,7 @@ impl SharedPages {
 
     fn committed(&self, room: Room, to_discard: u64) {
         let mut state = self.state.lock();
-        (state.publishing, state.room) = (false, room);
+        (state.publishing, state.durable, state.room) = (false, state.cuts, room);
         if state.trouble.take_if(|trouble| matches!(trouble, Trouble::Stalled(_))).is_some() {
             log::warn!("the device takes writes again");
         }

@@ -182,3 +182,55 @@ fn a_failed_append_falls_back_on_a_commit() {
     fs.fsync(ino, true).unwrap();
     assert_eq!(contents(&after_crash(&ram), ino), b"new");
 }
+
+#[test]
+fn syncs_that_need_a_commit_share_one_though_other_changes_keep_coming() {
+    let ram = formatted(64);
+    let faults = Faults::new(ram.clone());
+    let fs = &open(faults.clone());
+    let files: Vec<Ino> = (0..16).map(|n| new_file(fs, &n.to_string(), b"new")).collect();
+    faults.hold(Call::Flush, When::Nth(1));
+    let [commits, ..] = cost(fs, || {
+        std::thread::scope(|scope| {
+            scope.spawn(|| fs.fsync(files[0], false).unwrap());
+            faults.wait_until_held(Call::Flush);
+            // Half of them are covered by the commit under way, and half need the next.
+            files[8..].iter().for_each(|&ino| _ = fs.link(ino, ROOT, format!("{ino}b").as_bytes()));
+            for &ino in &files[1..] {
+                let ram = &ram;
+                scope.spawn(move || {
+                    fs.fsync(ino, false).unwrap();
+                    let crashed = open(Arc::new(Ram::clone(ram)));
+                    assert_eq!(crashed.getattr(ino).unwrap().links, fs.getattr(ino).unwrap().links);
+                });
+            }
+            while fs.pages.commit_followers() < 15 {
+                std::thread::yield_now();
+            }
+            faults.resume();
+        })
+    });
+    assert_eq!(commits, 2);
+}
+
+#[test]
+fn a_sync_that_the_commit_under_way_covers_makes_no_other() {
+    let faults = Faults::new(formatted(64));
+    let fs = open(faults.clone());
+    let ino = new_file(&fs, "file", b"new");
+    faults.hold(Call::Flush, When::Nth(1));
+    let [commits, ..] = cost(&fs, || {
+        std::thread::scope(|scope| {
+            scope.spawn(|| fs.commit().unwrap());
+            faults.wait_until_held(Call::Flush);
+            scope.spawn(|| fs.commit().unwrap());
+            scope.spawn(|| fs.fsync(ino, false).unwrap());
+            while fs.pages.commit_followers() < 2 {
+                std::thread::yield_now();
+            }
+            new_file(&fs, "later", b"");
+            faults.resume();
+        })
+    });
+    assert_eq!(commits, 1);
+}
