@@ -10,3 +10,4 @@ mod history;
 mod judge;
 mod power_cuts;
 mod span;
+mod threads;
