@@ -104,7 +104,7 @@ impl Cache {
 
     /// Reads the first blocks of `run`, which begins with a miss. May only make room, and read none.
     fn read_in(&self, slots: &mut Locked<'_>, run: Range<u64>) -> Result<Vec<Block>> {
-        let shared = &*self.shared;
+        let (shared, run) = (&*self.shared, slots.wanted.readers_share(run));
         match slots.begin_read(run.clone()) {
             Ok(run) => {
                 let result = shared.unlocked(slots, || shared.below.read(DISK, run.clone()));

@@ -14,8 +14,8 @@ use crate::store::DISK;
 
 /// Part of the queue's depth stays free for the reads that somebody waits for.
 pub(super) const THREADS: usize = DEFAULT_DEPTH * 3 / 4;
-/// The most blocks in one read. A reader who catches up with one waits for no more than this.
-const MAX_RUN: u64 = 128;
+/// The most blocks in one read. A host may serve a longer one in parts, one after another.
+const MAX_RUN: u64 = 32;
 
 /// The hinted blocks that no thread has begun to read.
 #[derive(Default)]
@@ -46,6 +46,12 @@ impl Wanted {
             self.blocks -= self.runs.overlapping(&run).map(within).sum::<u64>();
             self.runs.remove(run);
         }
+    }
+
+    /// The part of `run` that its reader should read itself, if the rest is left to the threads.
+    pub fn readers_share(&self, run: Range<u64>) -> Range<u64> {
+        let is_shared = self.threads > 0 && self.runs.contains(&(run.start + MAX_RUN));
+        if is_shared { run.start..run.end.min(run.start + MAX_RUN) } else { run }
     }
 
     fn next(&self) -> Option<Range<u64>> {

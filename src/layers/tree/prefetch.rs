@@ -12,6 +12,8 @@ use crate::store::{Block, DISK, Hint, Ino};
 
 /// Runs this close together are cheaper to read as one.
 const MAX_GAP: u64 = 8;
+/// A longer run comes sooner in parts that are read side by side.
+const LONG_RUN: usize = 48;
 
 impl Disk {
     /// Whether asking ahead is allowed, and worth its cost.
@@ -35,7 +37,7 @@ impl Disk {
     pub fn will_read(&self, pointers: impl Iterator<Item = Pointer>) {
         if self.is_slow() {
             let runs: Vec<_> = pointers.filter_map(|pointer| run_of(&pointer)).collect();
-            if runs.windows(2).any(|pair| pair[0].end != pair[1].start) {
+            if runs.len() > LONG_RUN || runs.windows(2).any(|pair| pair[0].end != pair[1].start) {
                 self.read_soon(runs);
             }
         }
