@@ -194,7 +194,7 @@ impl Fs {
             }
         };
         // Few files are this long, so a group rarely comes to more than one window of read-ahead.
-        let head = 0..(4 * self.pages.read_ahead_limit() / FILE_GROUP).max(1);
+        let head = 0..(8 * self.pages.read_ahead_limit() / FILE_GROUP).max(1);
         for mut files in batches.into_iter().filter(|files| !files.is_empty()) {
             files.retain(|other| !trail.recent_files.contains(other));
             let head = head.clone();

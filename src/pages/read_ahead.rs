@@ -1,8 +1,8 @@
 //! Fetches what will be wanted next, on other threads: the pages ahead of a sequential reader, and
 //! whatever the layer above foresees.
 //!
-//! A file's window opens at its second read in a row, grows with each further one, and closes at a
-//! read elsewhere. The reader only leaves a job, and drops it if too many wait.
+//! A file's window opens at its second read in a row or, on a slow device, at a read of its start.
+//! It grows with each further read, and closes at a read elsewhere. The reader only leaves a job, and drops it if too many wait.
 //!
 //! While the device is as fast as memory there is no wait to hide. A long stream is then left to
 //! its reader, who finds the bytes still in its own processor's cache.
@@ -173,6 +173,9 @@ impl Pages {
         let growth = if is_slow { SLOW_GROWTH } else { QUICK_GROWTH };
         let mut streams = read_ahead.streams.lock();
         let stream = streams.get_or_insert_mut(file, Stream::default);
+        if is_slow && read.start == 0 {
+            *stream = Stream { next: read.end, window: 1, ahead: 0 };
+        }
         let run = stream.advance(read, growth, limits.read_ahead);
         drop(streams);
         let run = run.start..run.end.min(length);
