@@ -44,7 +44,7 @@ def judge(rows: Rows) -> list[Figure]:
         figures.append(Figure(f"ahead of every peer{note}", ahead, "rows", at_least=len(ratios)))
         name = f"speed over the best peer, geometric mean{note}"
         figures.append(Figure(name, 1 / geometric_mean(ratios.values()), "×", at_least=2))
-    for other, bound in ("ceiling", 1.3), ("ext4", None):
+    for other, bound in ("ceiling", 1.1), ("ext4", None):
         if ratios := slowdowns(rows, IN_MEMORY, (other,)):
             name = f"time over {other}, geometric mean{gaps(rows, ratios, (other,))}"
             figures.append(Figure(name, geometric_mean(ratios.values()), "×", at_most=bound))
