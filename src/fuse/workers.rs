@@ -28,8 +28,9 @@ use crate::os::waits;
 
 /// About the longest that a request holds up another, if it did not say that it would wait.
 const TICK: Duration = Duration::from_millis(2);
-/// After so many ticks without a request, the mount is idle.
-const IDLE_TICKS: u32 = 5;
+/// After so many ticks without a request, the mount is idle. The next requests then each wake
+/// another listener, until all but one are parked again, so a short pause must not count.
+const IDLE_TICKS: u32 = 50;
 /// Where no core is spare, listeners that begin so many requests in a tick get on best without help.
 const STEADY: u64 = 3;
 /// Once two requests have overlapped, so many more are taken to come from several callers.
