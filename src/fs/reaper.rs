@@ -46,6 +46,10 @@ impl Node {
         self.blocks > 1 || (self.blocks == 1 && self.size > PAGE)
     }
 
+    fn is_short(&self) -> bool {
+        self.blocks <= FANOUT && self.size <= FANOUT * PAGE
+    }
+
     /// Whether it may have more pointer blocks than a slice takes.
     fn is_large(&self) -> bool {
         self.blocks > FANOUT && self.blocks.max(self.size / PAGE) > span(2)
@@ -135,8 +139,10 @@ fn attempt<T>(ino: Ino, step: impl FnOnce() -> Result<Option<T>>) -> Option<T> {
 impl SharedReaper {
     /// Returns the orphan if it needs slices.
     fn free_unless_large(&self, ino: Ino) -> Result<Option<Node>> {
+        // Where reads are known to be quick, a survey of one pointer block costs more than it saves.
+        let is_quick = self.pages.has_threads() && !self.pages.is_device_slow();
         let remaining = self.with_orphan(ino, |op, node| {
-            if node.may_have_pointer_blocks() {
+            if node.may_have_pointer_blocks() && !(is_quick && node.is_short()) {
                 return Ok(Some(node));
             }
             op.free_orphan(&node).map(|()| None)

@@ -6,7 +6,7 @@ test_stats_json_has_every_counter_as_a_whole_number() {
     stratafs stats --json mnt >stats.json
     local key
     for key in pages.{cached,dirty,read_ahead} tree.{commits,logged_syncs} \
-        cache.{{read,write}_{hits,misses},evictions} queue.{requests,merged,head_travel} \
+        cache.{{read,write}_{hits,misses},read_ahead,evictions} queue.{requests,merged,head_travel} \
         device.{reads,writes,flushes,bytes_read,bytes_written}; do
         contains "$key $(jq ".$key" stats.json)" ' [0-9]+$'
     done
