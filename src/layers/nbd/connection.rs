@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, SyncSender, channel, sync_channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -81,17 +81,38 @@ struct InFlight {
     ended: Option<String>,
 }
 
+/// The thread that receives, for one connection after another. It outlasts them, since the host may
+/// have no thread to give when a connection must be made again.
+pub(super) struct ReplyThread(Sender<Arc<Wire>>);
+
+impl ReplyThread {
+    pub fn start() -> io::Result<ReplyThread> {
+        let (sender, wires) = channel::<Arc<Wire>>();
+        thread::Builder::new().name("nbd".into()).spawn(move || {
+            // Signals are for the threads of whoever opened the export.
+            let _ = nix::sys::signal::SigSet::all().thread_block();
+            wires.into_iter().for_each(|wire| wire.receive_replies());
+        })?;
+        Ok(ReplyThread(sender))
+    }
+}
+
 impl Connection {
-    /// A server that owes an answer and gives none for `patience` counts as lost.
-    pub fn open(endpoint: &Endpoint, export: &[u8], patience: Duration) -> io::Result<Connection> {
+    /// A server that owes an answer and gives none for `patience` counts as lost. The last
+    /// connection of `replies` must have ended.
+    pub fn open(
+        endpoint: &Endpoint,
+        export: &[u8],
+        patience: Duration,
+        replies: &ReplyThread,
+    ) -> io::Result<Connection> {
         let socket = Socket::connect(endpoint, patience.min(HANDSHAKE_PATIENCE))?;
         let export = negotiate(&socket, export)?;
         socket.set_patience(patience, Duration::ZERO)?;
         let pending = FxHashMap::default();
         let state = InFlight { pending, last_cookie: 0, last_reply: Instant::now(), ended: None };
         let shared = Arc::new(Wire { socket, state: Mutex::new(state) });
-        let receiver = shared.clone();
-        thread::Builder::new().name("nbd".into()).spawn(move || receiver.receive_replies())?;
+        replies.0.send(shared.clone()).map_err(|_| io::Error::other("the receiver has ended"))?;
         Ok(Connection { export, shared, sending: Mutex::new(()), patience })
     }
 
@@ -238,8 +259,6 @@ impl Wire {
     }
 
     fn receive_replies(&self) {
-        // Signals are for the threads of whoever opened the export.
-        let _ = nix::sys::signal::SigSet::all().thread_block();
         loop {
             if let Err(cause) = self.receive_reply() {
                 return self.end(&cause);

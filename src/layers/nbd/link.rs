@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::connection::{Connection, Job, JobFailure, JobResult};
+use super::connection::{Connection, Job, JobFailure, JobResult, ReplyThread};
 use super::endpoint::Endpoint;
 use super::handshake::{Export, FLAG_READ_ONLY, FLAG_SEND_FLUSH};
 use super::head::Head;
@@ -32,6 +32,7 @@ pub(super) struct Link {
     endpoint: Endpoint,
     export_name: Vec<u8>,
     timeout: Duration,
+    replies: ReplyThread,
     state: Mutex<LinkState>,
     settled: Condvar,
 }
@@ -66,13 +67,14 @@ impl Link {
     /// Connects, with no second try: a wrong address should be refused at once.
     pub fn open(name: String, uri: Uri, timeout: Duration) -> io::Result<Link> {
         let (endpoint, export_name) = (Endpoint::resolve(&uri.address)?, uri.export);
-        let connection = Connection::open(&endpoint, &export_name, timeout / 2)?;
+        let replies = ReplyThread::start()?;
+        let connection = Connection::open(&endpoint, &export_name, timeout / 2, &replies)?;
         let export = connection.export;
         let head = Head::read(|| connection.run(&[Head::job(export.blocks)]))?;
         let status = Status::Up(Arc::new(connection));
         let state = LinkState { status, unflushed: Replay::default(), head, has_written: false };
         let (state, settled) = (Mutex::new(state), Condvar::new());
-        Ok(Link { export, name, endpoint, export_name, timeout, state, settled })
+        Ok(Link { export, name, endpoint, export_name, timeout, replies, state, settled })
     }
 
     /// The blocks and the trims that wait for a flush.
@@ -155,8 +157,9 @@ impl Link {
     }
 
     fn resume(&self) -> Result<Connection, Setback> {
-        let connection = Connection::open(&self.endpoint, &self.export_name, self.timeout / 2)
-            .map_err(|cause| Setback::Passing(cause.to_string()))?;
+        let connection =
+            Connection::open(&self.endpoint, &self.export_name, self.timeout / 2, &self.replies)
+                .map_err(|cause| Setback::Passing(cause.to_string()))?;
         let state = self.state.lock();
         let (writes, trims) = (state.unflushed.writes(RUN_BLOCKS), state.unflushed.trims());
         let (head, has_written) = (state.head.clone(), state.has_written);
