@@ -31,6 +31,9 @@ const MIN_LISTENERS: usize = 2;
 const MAX_LISTENERS: usize = 8;
 /// The threads that the pools may always have together.
 const MIN_POOLED: usize = 6;
+/// Three pools share an allowance: two that read ahead, and the reaper. If one takes it all, the others
+/// still get a thread each.
+const BEYOND_ALLOWANCE: usize = 2;
 /// The threads that a mount has besides its listeners: those, its own, and a few for its visitors.
 const OTHER_THREADS: usize = MIN_POOLED + 10;
 
@@ -103,6 +106,11 @@ impl JobLimits {
         usize::try_from(fit).unwrap_or(usize::MAX).max(MIN_POOLED)
     }
 
+    /// The pools' allowance in a process that has no mount.
+    pub(super) fn default_shared_threads(&self) -> usize {
+        self.pooled_threads(self.default_cache_size(), 0) - BEYOND_ALLOWANCE
+    }
+
     /// Which threads should serve the requests of a mount, `most` in all, unless it cannot work at
     /// all. It also limits the pools.
     pub fn request_threads(&self, cache_size: u64, most: usize) -> Result<RequestThreads> {
@@ -129,8 +137,7 @@ impl JobLimits {
             }
         };
         let helpers = (pooled / 2).min(most.saturating_sub(listeners));
-        // The rest is for the two pools that read ahead. If one takes it all, the other gets one more.
-        pool::limit_threads(pooled - helpers - 1);
+        pool::limit_threads(pooled - helpers - BEYOND_ALLOWANCE);
         Ok(RequestThreads { listeners, helpers, has_spare_cores: cores > 2 })
     }
 
@@ -286,6 +293,7 @@ mod tests {
         };
         assert_eq!(pooled(JobLimits { tasks: 200, ..NONE }), 50);
         assert_eq!(pooled(JobLimits { tasks: 20, ..NONE }), MIN_POOLED);
+        assert_eq!(JobLimits { tasks: 40, ..NONE }.default_shared_threads(), 8);
         assert_eq!(pooled(JobLimits { memory: 1024 * MIB, ..NONE }), 64);
         // Of 512 MiB, 4 listeners and the overhead take 208, and a cache of 152 takes 190.
         assert_eq!(pooled(JobLimits { address_space: 512 * MIB, ..NONE }), 57);

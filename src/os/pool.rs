@@ -1,26 +1,76 @@
 //! Threads for work that mostly waits. They start when there is work, and end when there is none.
 //!
-//! The pools that read ahead share one allowance of threads, to keep within a job's limits.
+//! The pools that read ahead share one allowance of threads, to keep within a job's limits. Once
+//! the host refuses a thread, all pools shrink for a while, so that others can still start one.
 
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::SigSet;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::limits::JobLimits;
+
 const STACK_SIZE: usize = 512 << 10;
 /// How long a thread waits for another job.
 const LINGER: Duration = Duration::from_secs(2);
+/// The threads that the pools give up when the host refuses one, and for how long.
+const SPARE_THREADS: usize = 4;
+const SHORTAGE_LASTS: Duration = Duration::from_secs(60);
 
-static THREADS: AtomicUsize = AtomicUsize::new(0);
-static MOST_THREADS: AtomicUsize = AtomicUsize::new(usize::MAX);
+static ALLOWANCE: LazyLock<Arc<Allowance>> =
+    LazyLock::new(|| Allowance::new(JobLimits::now().default_shared_threads()));
 
 /// Limits the threads of all pools together, except the reserved ones. Each may still have one.
 pub(crate) fn limit_threads(most: usize) {
-    MOST_THREADS.store(most, Relaxed);
+    ALLOWANCE.most_shared.store(most, Relaxed);
+}
+
+/// The threads of several pools.
+struct Allowance {
+    /// Those of the pools that are not reserved.
+    shared: AtomicUsize,
+    most_shared: AtomicUsize,
+    all: AtomicUsize,
+    /// The limit on `all` during a shortage.
+    ceiling: AtomicUsize,
+    shortage_ends: Mutex<Instant>,
+}
+
+impl Allowance {
+    fn new(most_shared: usize) -> Arc<Allowance> {
+        Arc::new(Allowance {
+            shared: 0.into(),
+            most_shared: most_shared.into(),
+            all: 0.into(),
+            ceiling: usize::MAX.into(),
+            shortage_ends: Instant::now().into(),
+        })
+    }
+
+    fn has_room(&self, is_reserved: bool) -> bool {
+        if self.all.load(Relaxed) >= self.ceiling.load(Relaxed) {
+            let shortage_ends = self.shortage_ends.lock();
+            if Instant::now() < *shortage_ends {
+                return false;
+            }
+            self.ceiling.store(usize::MAX, Relaxed);
+        }
+        is_reserved || self.shared.load(Relaxed) < self.most_shared.load(Relaxed)
+    }
+
+    fn note_refusal(&self) {
+        let mut shortage_ends = self.shortage_ends.lock();
+        *shortage_ends = Instant::now() + SHORTAGE_LASTS;
+        self.ceiling.store(self.all.load(Relaxed).saturating_sub(SPARE_THREADS), Relaxed);
+    }
+
+    fn is_exceeded(&self) -> bool {
+        self.all.load(Relaxed) > self.ceiling.load(Relaxed)
+    }
 }
 
 type Job = Box<dyn FnOnce() + Send>;
@@ -31,6 +81,7 @@ struct SharedPool {
     name: &'static str,
     most: usize,
     is_reserved: bool,
+    allowance: Arc<Allowance>,
     state: Mutex<PoolState>,
     job_added: Condvar,
     job_ended: Condvar,
@@ -46,17 +97,25 @@ struct PoolState {
 
 impl Pool {
     pub fn new(name: &'static str, most: usize) -> Pool {
-        Pool::with(name, most, false)
+        Pool::with(name, most, false, ALLOWANCE.clone())
     }
 
     /// A pool whose threads no other pool can take. Its owner keeps `most` within a job's limits.
     pub fn reserved(name: &'static str, most: usize) -> Pool {
-        Pool::with(name, most, true)
+        Pool::with(name, most, true, ALLOWANCE.clone())
     }
 
-    fn with(name: &'static str, most: usize, is_reserved: bool) -> Pool {
+    fn with(name: &'static str, most: usize, is_reserved: bool, allowance: Arc<Allowance>) -> Pool {
         let (state, job_added, job_ended) = Default::default();
-        Pool(Arc::new(SharedPool { name, most, is_reserved, state, job_added, job_ended }))
+        Pool(Arc::new(SharedPool {
+            name,
+            most,
+            is_reserved,
+            allowance,
+            state,
+            job_added,
+            job_ended,
+        }))
     }
 
     /// Has a thread do `job`, at once or after those that wait. Says no, and drops the job, if the
@@ -91,15 +150,17 @@ impl Pool {
         if state.busy + state.waiting.len() < state.threads {
             return true;
         }
-        let is_allowed = self.0.is_reserved
-            || state.threads == 0
-            || THREADS.load(Relaxed) < MOST_THREADS.load(Relaxed);
-        let is_started = is_allowed && state.threads < self.0.most && self.start_thread();
-        if is_started {
-            state.threads += 1;
-            THREADS.fetch_add(usize::from(!self.0.is_reserved), Relaxed);
+        let SharedPool { most, is_reserved, ref allowance, .. } = *self.0;
+        if state.threads >= most || (state.threads > 0 && !allowance.has_room(is_reserved)) {
+            return false;
+        } else if !self.start_thread() {
+            allowance.note_refusal();
+            return false;
         }
-        is_started
+        state.threads += 1;
+        allowance.all.fetch_add(1, Relaxed);
+        allowance.shared.fetch_add(usize::from(!is_reserved), Relaxed);
+        true
     }
 
     fn start_thread(&self) -> bool {
@@ -138,6 +199,9 @@ impl SharedPool {
                 let _ = MutexGuard::unlocked(&mut state, || catch_unwind(AssertUnwindSafe(job)));
                 state.busy -= 1;
                 self.job_ended.notify_all();
+                if state.threads > 1 && self.allowance.is_exceeded() {
+                    break;
+                }
             } else if state.stopped
                 || (self.job_added.wait_for(&mut state, LINGER).timed_out()
                     && state.waiting.is_empty())
@@ -146,7 +210,8 @@ impl SharedPool {
             }
         }
         state.threads -= 1;
-        THREADS.fetch_sub(usize::from(!self.is_reserved), Relaxed);
+        self.allowance.all.fetch_sub(1, Relaxed);
+        self.allowance.shared.fetch_sub(usize::from(!self.is_reserved), Relaxed);
     }
 }
 
@@ -171,6 +236,29 @@ mod tests {
         assert_eq!((pool.backlog(), pool.0.state.lock().threads), (5, 3));
         gate.wait();
         results.recv().unwrap();
+    }
+
+    #[test]
+    fn after_a_refusal_even_a_reserved_pool_gives_threads_up_for_a_while() {
+        let allowance = Allowance::new(0);
+        let pool = Pool::with("test", 20, true, allowance.clone());
+        let occupy = |count| {
+            let gate = Arc::new(Barrier::new(count + 1));
+            for gate in vec![gate.clone(); count] {
+                assert!(pool.run_now(move || _ = gate.wait()).is_ok());
+            }
+            gate
+        };
+        let gate = occupy(10);
+        allowance.note_refusal();
+        assert!(pool.run_now(|| ()).is_err());
+        gate.wait();
+        let mut state = pool.0.state.lock();
+        pool.0.job_ended.wait_while(&mut state, |state| state.busy > 0);
+        assert!(state.threads <= 10 - SPARE_THREADS);
+        drop(state);
+        *allowance.shortage_ends.lock() = Instant::now();
+        occupy(20).wait();
     }
 
     #[test]
