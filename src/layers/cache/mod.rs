@@ -96,6 +96,7 @@ impl Cache {
                 self.shared.write_around(slots, addr, EVERYTHING).map(drop)
             }
             NoRoom::AllPending => {
+                about_to_wait();
                 self.shared.io_ended.wait(slots);
                 Ok(())
             }

@@ -22,6 +22,8 @@ const MAX_RUN: u64 = 32;
 pub(super) struct Wanted {
     runs: RangeSet<u64>,
     blocks: u64,
+    /// How many more the threads are reading. Each of those holds a slot.
+    in_flight: u64,
     /// The threads sweep upwards from here, and then start again.
     hand: u64,
     threads: usize,
@@ -30,10 +32,11 @@ pub(super) struct Wanted {
 }
 
 impl Wanted {
-    /// Adds what fits of `run` under a total of `most` blocks.
+    /// Adds what fits of `run` under a total of `most` blocks, with those in flight.
     fn add(&mut self, run: Range<u64>, most: u64) {
         self.remove(run.clone());
-        let run = run.start..run.end.min(run.start + most.saturating_sub(self.blocks));
+        let run =
+            run.start..run.end.min(run.start + most.saturating_sub(self.blocks + self.in_flight));
         if !run.is_empty() {
             self.blocks += run.end - run.start;
             self.runs.insert(run);
@@ -96,7 +99,9 @@ impl SharedCache {
                 continue;
             }
             self.add_thread(&mut slots.wanted);
+            slots.wanted.in_flight += run.end - run.start;
             let result = self.unlocked(&mut slots, || self.below.read(DISK, run.clone()));
+            slots.wanted.in_flight -= run.end - run.start;
             slots.stats.read_ahead += run.end - run.start;
             slots.end_read(run, result.as_deref().unwrap_or_default());
         }

@@ -361,3 +361,17 @@ fn a_failed_write_wakes_its_waiter_which_writes_the_block_itself() {
         rig.assert_on_disk(0..2, 1);
     }
 }
+
+#[test]
+fn hinted_blocks_hold_at_most_half_of_the_slots() {
+    let rig = Rig::write_back(64);
+    rig.faults.hold(Call::Read, When::Always);
+    rig.cache.hint(DISK, 0..32, Hint::ReadSoon);
+    rig.faults.wait_until_held(Call::Read);
+    rig.cache.hint(DISK, 100..132, Hint::ReadSoon);
+    rig.faults.resume();
+    while rig.cache.shared.prefetchers.backlog() > 0 {
+        thread::yield_now();
+    }
+    assert_eq!(rig.stats().cache.read_ahead, 32);
+}
