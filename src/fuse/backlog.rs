@@ -82,7 +82,7 @@ impl QueuedWrites {
         let Some(mut threads) = procfs::numbers("self/task") else { return sleep(BLIND_WAIT) };
         loop {
             self.workers.helpers.between_replies(|| threads.retain(is_running_listener));
-            if threads.is_empty() || self.workers.moments_unattended() != moments {
+            if threads.is_empty() || self.workers.was_unattended_since(moments) {
                 return;
             }
             sleep(LOOK_AGAIN);

@@ -193,9 +193,15 @@ impl Workers {
         self.served.load(SeqCst)
     }
 
-    /// Goes up at moments when every request that has been read has also begun.
+    /// Goes up just after moments when every request that has been read has also begun.
     pub fn moments_unattended(&self) -> u64 {
         self.unattended.load(SeqCst)
+    }
+
+    /// Whether such a moment has come since the count was `moments`. A listener counts its moment a
+    /// little late, so each but the one that has yet to begin may still add an earlier one.
+    pub fn was_unattended_since(&self, moments: u64) -> bool {
+        self.moments_unattended() - moments >= self.threads.listeners as u64
     }
 
     /// Also true once the connection has ended, which a read will then report.
@@ -239,6 +245,15 @@ mod tests {
     fn the_last_listener_hands_its_request_on() {
         let (workers, _kernel) = with_parked(0);
         workers.take(|is_for_helper| assert!(is_for_helper));
+    }
+
+    #[test]
+    fn moments_that_other_listeners_count_late_prove_nothing() {
+        let (workers, _kernel) = with_parked(2);
+        workers.unattended.fetch_add(2, SeqCst);
+        assert!(!workers.was_unattended_since(0));
+        workers.take(|_| ());
+        assert!(workers.was_unattended_since(0));
     }
 
     #[test]
