@@ -126,6 +126,14 @@ pub(crate) fn path_refusal(path: &Path, problem: impl Display) -> Error {
     Error::Unusable(format!("{}: {problem}", escape_path(path)))
 }
 
+/// Passes over damage, and over no other error.
+pub(crate) fn unless_damaged<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(Error::Damaged(_)) => Ok(None),
+        _ => result.map(Some),
+    }
+}
+
 /// Reports `what` as damage unless `valid` holds.
 pub(crate) fn ensure(valid: bool, what: &str) -> Result<()> {
     if valid { Ok(()) } else { Err(Error::damaged(what)) }

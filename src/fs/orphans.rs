@@ -3,6 +3,7 @@
 //! Losing the last name and joining the directory of orphans are one transaction, so after a crash
 //! the next writable open finds every one.
 
+use std::collections::BTreeSet;
 use std::collections::hash_map::Entry;
 use std::time::{Duration, Instant};
 
@@ -42,8 +43,9 @@ struct CountTable {
     orphans: FxHashSet<Ino>,
     /// The last of them to lose its name, and until when `statfs` waits for it to be forgotten.
     last_unlinked: Option<(Ino, Instant)>,
-    /// How many orphans are being freed right now.
-    freeing: u64,
+    /// A ticket for each call that is freeing orphans right now. They may end in any order.
+    freeing: BTreeSet<u64>,
+    next_ticket: u64,
     freed: u64,
 }
 
@@ -58,8 +60,9 @@ impl LookupCounts {
         about_to_wait();
         let mut table = self.table.lock();
         self.freed.wait_while_for(&mut table, |table| !table.orphans.is_empty(), patience);
-        let due = table.freed + table.freeing;
-        self.freed.wait_while(&mut table, |table| table.freed < due);
+        let due = table.next_ticket;
+        self.freed
+            .wait_while(&mut table, |table| table.freeing.first().is_some_and(|&it| it < due));
         table.freed
     }
 
@@ -71,7 +74,7 @@ impl LookupCounts {
         let (last, mut has_waited) = (table.last_unlinked, false);
         loop {
             let deadline = match last {
-                _ if table.freeing > 0 => for_freeing,
+                _ if !table.freeing.is_empty() => for_freeing,
                 Some((ino, deadline)) if table.orphans.contains(&ino) => deadline,
                 _ => return has_waited,
             };
@@ -132,26 +135,46 @@ impl Fs {
 
     /// Takes `count` off an inode's lookup count.
     pub fn forget(&self, ino: Ino, count: u64) {
+        self.forget_many([(ino, count)]);
+    }
+
+    /// As `forget`. Whoever waits for one of the orphans among them waits for all.
+    pub(crate) fn forget_many(&self, counts: impl IntoIterator<Item = (Ino, u64)>) {
         let mut table = self.lookups.table.lock();
-        let Entry::Occupied(mut entry) = table.counts.entry(ino) else { return };
-        if *entry.get() > count {
-            *entry.get_mut() -= count;
+        let mut unused = Vec::new();
+        for (ino, count) in counts {
+            let Entry::Occupied(mut entry) = table.counts.entry(ino) else { continue };
+            if *entry.get() > count {
+                *entry.get_mut() -= count;
+            } else {
+                entry.remove();
+                unused.extend(table.orphans.take(&ino));
+            }
+        }
+        if unused.is_empty() {
             return;
         }
-        entry.remove();
-        if table.orphans.remove(&ino) {
-            table.freeing += 1;
+        let ticket = table.next_ticket;
+        table.next_ticket += 1;
+        table.freeing.insert(ticket);
+        for ino in unused {
             MutexGuard::unlocked(&mut table, || self.reaper.free(ino));
-            (table.freeing, table.freed) = (table.freeing - 1, table.freed + 1);
-            self.lookups.freed.notify_all();
+            table.freed += 1;
         }
+        table.freeing.remove(&ticket);
+        self.lookups.freed.notify_all();
     }
 
     /// Waits a moment for the files that were just deleted to be forgotten, and then until they
-    /// have given up their space.
+    /// have given up their space, the device fails or a close is expected.
     pub(crate) fn await_deletions(&self) {
         self.lookups.await_orphans(STATFS_PATIENCE);
-        self.reaper.finish(None);
+        self.reaper.finish_present();
+    }
+
+    /// Cuts short the waits for deletions, which would hold up a close.
+    pub(crate) fn expect_close(&self) {
+        self.reaper.expect_close();
     }
 
     /// Frees a new orphan now, or when it is forgotten.

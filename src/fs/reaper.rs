@@ -3,8 +3,12 @@
 //! A slice makes a part of an orphan a hole, in an ordinary transaction. So a crash between two
 //! leaves a smaller orphan, with which the next writable open goes on. A slice's pointers are read
 //! before it, with no lock, and it is written back before the next, so no commit meets more than one.
+//!
+//! An error of the device ends the work in hand, and the orphan keeps waiting. It goes on when another
+//! joins it, when somebody lacks space or waits for deletions, and at the close.
 
 use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Unbounded};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -15,12 +19,12 @@ use parking_lot::Mutex;
 use super::data::PAGE;
 use super::table::Node;
 use super::{Op, TimeFrom};
-use crate::Result;
 use crate::error::contain_panic;
 use crate::format::pointer::{FANOUT, WHOLE_FILE, span};
 use crate::os::pool::Pool;
 use crate::pages::{Mark, Pages, SpaceUse};
 use crate::store::Ino;
+use crate::{Error, Result};
 
 /// A commit after this many slices bounds the changes to the bitmap that any commit must write.
 const SLICES_PER_COMMIT: u64 = 64;
@@ -33,12 +37,14 @@ pub(super) struct Reaper {
 struct SharedReaper {
     pages: Arc<Pages>,
     hash_key: [u8; 16],
-    /// Held while an orphan is out of the queue for a slice. It comes before every other lock.
-    turn: Mutex<()>,
+    /// Held while an orphan is out of the queue for a slice. It comes before every other lock. It
+    /// has the orphan that failed last: those after it go first, so that it cannot hold them up.
+    turn: Mutex<Ino>,
     /// The waiting orphans, each with the block at which its next slice begins.
     queue: Mutex<BTreeMap<Ino, u64>>,
     slices: AtomicU64,
     is_stopped: AtomicBool,
+    is_closing: AtomicBool,
 }
 
 impl Node {
@@ -71,14 +77,14 @@ impl Op<'_, '_> {
 
 impl Reaper {
     pub fn new(pages: Arc<Pages>, hash_key: [u8; 16]) -> Reaper {
-        let (turn, queue, slices, is_stopped) = Default::default();
-        let shared = SharedReaper { pages, hash_key, turn, queue, slices, is_stopped };
+        let (turn, queue, slices, is_stopped, is_closing) = Default::default();
+        let shared = SharedReaper { pages, hash_key, turn, queue, slices, is_stopped, is_closing };
         Reaper { shared: Arc::new(shared), thread: Pool::new("reaper", 1) }
     }
 
     /// Frees an orphan, or begins to. One that cannot be freed stays listed, for the next close or open.
     pub fn free(&self, ino: Ino) {
-        if attempt(ino, || self.shared.free_unless_large(ino)).is_some() {
+        if !matches!(attempt(ino, || self.shared.free_unless_large(ino)), Ok(None)) {
             self.enqueue(ino);
         }
     }
@@ -92,7 +98,7 @@ impl Reaper {
             return;
         }
         let shared = self.shared.clone();
-        let job = move || while !shared.is_stopped.load(Relaxed) && shared.step() {};
+        let job = move || while shared.step_unless_stopped() {};
         if !(self.shared.pages.has_threads() && self.thread.run(job)) {
             self.finish(None);
         }
@@ -107,7 +113,7 @@ impl Reaper {
         self.shared.slices.load(Relaxed)
     }
 
-    /// Frees a slice on the caller's thread. Returns whether there was one.
+    /// Frees a slice on the caller's thread. Returns whether there was one, and the device did not fail.
     pub fn step(&self) -> bool {
         self.shared.step()
     }
@@ -115,6 +121,29 @@ impl Reaper {
     /// Frees all that waits, or as much as there is time for.
     pub fn finish(&self, deadline: Option<Instant>) {
         while deadline.is_none_or(|deadline| Instant::now() < deadline) && self.step() {}
+    }
+
+    /// Frees the orphans that wait now, and none that come later.
+    pub fn finish_present(&self) {
+        let SharedReaper { turn, queue, is_closing, .. } = &*self.shared;
+        let present: Vec<Ino> = {
+            let _turn = turn.lock();
+            queue.lock().keys().copied().collect()
+        };
+        for ino in present {
+            while !is_closing.load(Relaxed) {
+                let mut turn = turn.lock();
+                let Some(from) = queue.lock().remove(&ino) else { break };
+                if !self.shared.take_turn(&mut turn, ino, from) {
+                    return;
+                }
+            }
+        }
+    }
+
+    /// Makes `finish_present` return after the slice in hand, now and from now on.
+    pub fn expect_close(&self) {
+        self.shared.is_closing.store(true, Relaxed);
     }
 
     /// Ends the thread for good, after the slice in hand.
@@ -130,10 +159,12 @@ impl Drop for Reaper {
     }
 }
 
-/// Runs a step in freeing an orphan. A failure is logged, and is the last step.
-fn attempt<T>(ino: Ino, step: impl FnOnce() -> Result<Option<T>>) -> Option<T> {
-    let warn = |error: &_| log::warn!("deleted inode {ino} keeps its space for now: {error}");
-    contain_panic("reaper", step).inspect_err(warn).ok()?
+/// Runs a step in freeing an orphan. A failure is logged. It is the last step, unless it is the device's.
+fn attempt<T>(ino: Ino, step: impl FnOnce() -> Result<Option<T>>) -> Result<Option<T>> {
+    contain_panic("reaper", step).or_else(|error| {
+        log::warn!("deleted inode {ino} keeps its space for now: {error}");
+        if matches!(error, Error::Io { .. }) { Err(error) } else { Ok(None) }
+    })
 }
 
 impl SharedReaper {
@@ -155,20 +186,37 @@ impl SharedReaper {
         Ok(remaining)
     }
 
+    fn step_unless_stopped(&self) -> bool {
+        !self.is_stopped.load(Relaxed) && self.step()
+    }
+
     fn step(&self) -> bool {
-        let _turn = self.turn.lock();
-        let Some((ino, from)) = self.queue.lock().pop_first() else { return false };
-        let next = attempt(ino, || self.free_slice(ino, from));
+        let mut turn = self.turn.lock();
+        let mut queue = self.queue.lock();
+        let next = queue.range((Excluded(*turn), Unbounded)).next().or(queue.first_key_value());
+        let Some((&ino, &from)) = next else { return false };
+        queue.remove(&ino);
+        drop(queue);
+        self.take_turn(&mut turn, ino, from)
+    }
+
+    /// Frees a slice of an orphan that was taken out of the queue. Says no if the device failed.
+    fn take_turn(&self, failed_last: &mut Ino, ino: Ino, from: u64) -> bool {
+        let Ok(next) = attempt(ino, || self.free_slice(ino, from)) else {
+            *failed_last = ino;
+            self.queue.lock().insert(ino, from);
+            return false;
+        };
         // A failure is noted in `pages`, whose flusher tries again.
-        let _ = self.pages.write_back_holes();
+        let is_written = self.pages.write_back_holes().is_ok();
         match next {
             Some(next) => _ = self.queue.lock().insert(ino, next),
             None => self.pages.forget_expected(ino),
         }
-        if (self.slices.fetch_add(1, Relaxed) + 1).is_multiple_of(SLICES_PER_COMMIT) {
+        if (self.slices.fetch_add(1, Relaxed) + 1).is_multiple_of(SLICES_PER_COMMIT) && is_written {
             let _ = self.pages.commit();
         }
-        true
+        is_written
     }
 
     /// Frees the slice that begins at block `from`, and the inode with the last one. Returns where

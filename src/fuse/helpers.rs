@@ -28,9 +28,10 @@ impl Helpers {
         self.pool.run_now(job).unwrap_or_else(|job| job());
     }
 
-    /// Returns once the jobs that they have now are done.
-    pub fn wait(&self) {
+    /// Returns once their jobs are done, and lets the threads end. No listener may be left.
+    pub fn finish(&self) {
         self.jobs.wait();
+        self.pool.stop();
     }
 
     /// Runs `send`, which sends a reply.
@@ -71,7 +72,8 @@ mod tests {
         helpers.run(move || done.send(thread::current().id()).unwrap());
         assert_eq!(threads.try_iter().collect::<Vec<_>>(), [thread::current().id()]);
         drop(closed);
-        helpers.wait();
+        helpers.finish();
         assert_eq!(threads.try_iter().count(), 2);
+        assert!(!helpers.pool.run(|| ()));
     }
 }

@@ -62,6 +62,7 @@ impl MountedImage {
     pub fn close(&self) -> Result<()> {
         let device = self.device.lock().take();
         device.iter().for_each(Device::finishing);
+        self.fs.read().iter().for_each(Fs::expect_close);
         let fs = self.fs.write().take();
         fs.map_or(Ok(()), |fs| fs.close()).map_err(|error| {
             Error::Unusable(format!("{}: the latest changes are not durable: {error}", self.name))

@@ -42,7 +42,7 @@ impl Filesystem for Dispatcher {
 
     /// The helpers may still have writes, which the last commit must cover.
     fn destroy(&self) {
-        self.workers.helpers.wait();
+        self.workers.helpers.finish();
     }
 
     fn lookup(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -76,7 +76,9 @@ impl Filesystem for Dispatcher {
     fn batch_forget(&self, _: &Request, files: &[Forget]) {
         let files = files.to_vec();
         self.serve((), move |this, fs, ()| {
-            files.iter().for_each(|file| this.forget(fs, file.ino(), file.nlookup()));
+            fs.forget_many(files.iter().map(|file| (ino(file.ino()), file.nlookup())));
+            // The counts are down. This drops what the mount itself knows of each file.
+            files.iter().for_each(|file| this.forget(fs, file.ino(), 0));
             Ok(())
         });
     }

@@ -12,6 +12,7 @@ use super::lock::StateGuard;
 use super::plan::{SpaceUse, TxnPlan};
 use super::state::{FetchWatch, PageState};
 use super::txn::{Fetched, Miss, Txn};
+use crate::error::unless_damaged;
 use crate::layers::tree::interface::overlap;
 use crate::store::Ino;
 use crate::{Error, Result};
@@ -83,16 +84,16 @@ impl SharedPages {
     }
 
     /// Brings in the pages of a run that nobody has or is fetching. Returns how many came.
-    pub(super) fn fetch_missing(&self, file: Ino, run: Range<u64>) -> u64 {
+    pub(super) fn fetch_missing(&self, file: Ino, run: Range<u64>) -> Result<u64> {
         let mut state = self.state.lock();
         let (runs, ticket) = (state.unfetched(file, run), state.new_ticket());
-        let mut count = 0;
-        for miss in runs.into_iter().map(|run| Miss { file, run, only_extents: false }) {
-            // An error is left for the reader to meet, if it comes that far.
-            if !state.is_fetching(&miss) && self.fetch(&mut state, ticket, &miss).is_ok() {
-                count += miss.run.end - miss.run.start;
-            }
-        }
+        let count = runs.into_iter().try_fold(0, |count, run| {
+            let miss = Miss { file, run, only_extents: false };
+            // Damage is left for the reader to meet, if it comes that far.
+            let has_come = !state.is_fetching(&miss)
+                && unless_damaged(self.fetch(&mut state, ticket, &miss))?.is_some();
+            Ok(if has_come { count + miss.run.end - miss.run.start } else { count })
+        });
         state.unwatch(ticket);
         count
     }

@@ -15,6 +15,8 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::{Pages, SharedPages, SpaceUse};
+use crate::Result;
+use crate::error::unless_damaged;
 use crate::os::pool::Pool;
 use crate::store::{BLOCK_SIZE, Block, Ino};
 
@@ -48,6 +50,7 @@ impl ReadAhead {
     }
 
     pub fn stop(&self) {
+        self.allow(false);
         self.pool.stop();
     }
 }
@@ -81,20 +84,25 @@ impl Stream {
     }
 }
 
-/// What a job of [`Pages::look_ahead`] can do. Errors are left for a reader to meet.
+/// What a job of [`Pages::look_ahead`] can do. Errors are left for a reader to meet. Any but damage
+/// ends the job, since a close waits for it and a failing device may be slow to fail.
 pub(crate) struct Ahead<'a>(&'a SharedPages);
 
 impl Ahead<'_> {
     /// Has runs of files fetched together, and does not wait for their data. The files are all
     /// live, or all in one snapshot.
     pub fn prefetch(&self, wanted: impl IntoIterator<Item = (Ino, Range<u64>)>) {
+        let _ = self.try_prefetch(wanted);
+    }
+
+    fn try_prefetch(&self, wanted: impl IntoIterator<Item = (Ino, Range<u64>)>) -> Result<()> {
         let mut missing = Vec::new();
         for (file, run) in wanted {
             missing.extend(
                 self.0.state.read().unfetched(file, run).into_iter().map(|run| (file, run)),
             );
         }
-        self.0.tree.prefetch(&missing);
+        self.0.tree.prefetch(&missing)
     }
 
     /// Waits for a run of pages.
@@ -104,18 +112,20 @@ impl Ahead<'_> {
     }
 
     /// Brings pages ahead of a sequential reader into the cache.
-    fn fetch_for_stream(&self, file: Ino, run: Range<u64>) {
+    fn fetch_for_stream(&self, file: Ino, run: Range<u64>) -> Result<()> {
         let SharedPages { read_ahead, tree, .. } = self.0;
         // The reader may have got there first, which leaves a run empty or backwards.
         let passed = || read_ahead.streams.lock().peek(&file).map_or(0, |stream| stream.next);
         // The pointers come first, so that the data is asked for only once it is known what is left.
-        if tree.is_slow() && tree.extents(file, run.clone()).is_ok() {
-            self.prefetch([(file, run.start.max(passed())..run.end)]);
+        if tree.is_slow() && unless_damaged(tree.extents(file, run.clone()))?.is_some() {
+            self.try_prefetch([(file, run.start.max(passed())..run.end)])?;
         }
-        for start in run.clone().step_by(FETCH_PAGES as usize) {
+        let starts = run.clone().step_by(FETCH_PAGES as usize);
+        for start in starts.take_while(|_| read_ahead.is_allowed.load(Relaxed)) {
             let part = start.max(passed())..run.end.min(start + FETCH_PAGES);
-            read_ahead.fetched.fetch_add(self.0.fetch_missing(file, part), Relaxed);
+            read_ahead.fetched.fetch_add(self.0.fetch_missing(file, part)?, Relaxed);
         }
+        Ok(())
     }
 }
 
@@ -180,7 +190,7 @@ impl Pages {
         drop(streams);
         let run = run.start..run.end.min(length);
         if !run.is_empty() {
-            self.look_ahead(move |ahead| ahead.fetch_for_stream(file, run));
+            self.look_ahead(move |ahead| _ = ahead.fetch_for_stream(file, run));
         }
     }
 }

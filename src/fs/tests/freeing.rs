@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::model::noise;
 use super::space::fill;
 use super::*;
+use crate::Error;
 use crate::fs::{Allocate, Rename, SetAttr};
 use crate::testing::instruments::{Call, Faults, When};
 
@@ -250,6 +251,118 @@ fn a_write_waits_for_a_file_that_is_slow_to_free() {
         rig.disk.resume();
     });
     rig.close();
+}
+
+#[test]
+fn a_wait_covers_a_whole_batch_though_a_later_file_goes_first() {
+    let rig = Rig::new(false);
+    let fs = &rig.fs;
+    let [first, second] = ["first", "second"].map(|name| scattered(fs, name, 100));
+    let later = new_file(fs, "later", b"");
+    for (ino, name) in [(first, "first"), (second, "second"), (later, "later")] {
+        fs.remember(ino);
+        fs.unlink(ROOT, name.as_bytes()).unwrap();
+    }
+    fs.commit().unwrap();
+    rig.disk.hold(Call::Read, When::Nth(50));
+    std::thread::scope(|scope| {
+        scope.spawn(|| fs.forget_many([(first, 1), (second, 1)]));
+        rig.disk.wait_until_held(Call::Read);
+        assert!(!fs.is_remembered(second));
+        scope.spawn(|| assert_eq!(fs.lookups.await_orphans(Duration::ZERO), 3));
+        std::thread::sleep(Duration::from_millis(100));
+        fs.forget(later, 1);
+        std::thread::sleep(Duration::from_millis(100));
+        rig.disk.resume();
+    });
+    rig.close();
+}
+
+#[test]
+fn orphans_that_cannot_be_fetched_are_freed_once_the_device_is_back() {
+    let ram = formatted(32);
+    let disk = Faults::new(ram.clone());
+    let options = Options { cache: None, cache_size: stack::MIN_CACHE_SIZE, ..quiet() };
+    let fs = stack::open(disk.clone(), &options).unwrap();
+    let (small, large) = (new_file(&fs, "small", b"x"), scattered(&fs, "large", NODES));
+    fs.stop_reaper();
+    fs.remember(small);
+    ["small", "large"].iter().for_each(|name| fs.unlink(ROOT, name.as_bytes()).unwrap());
+    // These push the orphans' pages out of the cache.
+    (0..2000).for_each(|n| _ = new_file(&fs, &n.to_string(), &[1; 4096]));
+    fs.commit().unwrap();
+    disk.fail(Call::Read, When::Always, libc::EIO);
+    fs.forget(small, 1);
+    assert!(!fs.free_slice() && !fs.free_slice());
+    disk.heal();
+    assert!(fs.getattr(small).is_ok() && fs.getattr(large).is_ok());
+    fs.await_deletions();
+    assert!(fs.getattr(small).is_err() && fs.getattr(large).is_err());
+    fs.close().unwrap();
+    assert_clean(ram);
+}
+
+#[test]
+fn slices_pause_while_they_cannot_be_written_back() {
+    let rig = Rig::new(false);
+    rig.fs.stop_reaper();
+    rig.fs.unlink(ROOT, b"large").unwrap();
+    rig.disk.fail(Call::Write, When::Always, libc::EIO);
+    rig.fs.reaper.finish(None);
+    assert_eq!(rig.fs.reaper.slices(), 1);
+    rig.disk.heal();
+    rig.fs.await_deletions();
+    assert_eq!(rig.free_now(), rig.free);
+    rig.close();
+}
+
+#[test]
+fn a_wait_for_deletions_leaves_out_later_ones_and_gives_way_to_a_close() {
+    for is_closing in [false, true] {
+        let rig = Rig::new(false);
+        let later = scattered(&rig.fs, "later", 200);
+        rig.fs.commit().unwrap();
+        rig.fs.stop_reaper();
+        rig.fs.unlink(ROOT, b"large").unwrap();
+        rig.interrupt(Fs::await_deletions, |fs| {
+            fs.unlink(ROOT, b"later").unwrap();
+            if is_closing {
+                fs.expect_close();
+            }
+        });
+        assert!(rig.fs.reaper.is_waiting(later));
+        assert_eq!(rig.fs.reaper.is_waiting(rig.large), is_closing);
+        rig.close();
+    }
+}
+
+#[test]
+fn an_outage_fails_the_deletion_of_a_snapshot_and_leaks_nothing() {
+    let rig = Rig::new(false);
+    rig.fs.create_snapshot(b"s").unwrap();
+    rig.fs.unlink(ROOT, b"large").unwrap();
+    rig.fs.commit().unwrap();
+    for (when, errno) in [(When::TwiceFrom(NODES / 2), libc::ETIMEDOUT), (When::Always, libc::EIO)]
+    {
+        rig.disk.fail(Call::Read, when, errno);
+        assert!(matches!(rig.fs.delete_snapshot(b"s"), Err(Error::Io { .. })));
+    }
+    rig.disk.heal();
+    rig.fs.delete_snapshot(b"s").unwrap();
+    assert_eq!(rig.free_now(), rig.free);
+    rig.close();
+}
+
+#[test]
+fn an_outage_fails_a_rollback_and_leaks_nothing() {
+    let Rig { ram, disk, fs, .. } = Rig::new(false);
+    fs.create_snapshot(b"s").unwrap();
+    scattered(&fs, "later", 100);
+    fs.commit().unwrap();
+    disk.fail(Call::Read, When::TwiceFrom(50), libc::ETIMEDOUT);
+    assert!(matches!(fs.roll_back(b"s", false), Err(Error::Io { .. })));
+    assert_clean(ram.clone());
+    assert!(resolve(&open(ram), "later").is_ok());
 }
 
 #[test]

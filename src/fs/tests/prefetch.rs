@@ -6,6 +6,7 @@ use std::thread::{self, ThreadId};
 
 use super::*;
 use crate::store::{BLOCK_SIZE, Block, BlockStore, Stats};
+use crate::testing::instruments::{Call, Faults, When};
 use crate::testing::rng;
 
 /// A disk on which every read sleeps, side by side with any others.
@@ -145,4 +146,21 @@ fn the_runs_of_one_read_and_the_pointer_blocks_of_one_walk_are_fetched_side_by_s
         assert_eq!(extents.len(), 128);
     });
     assert!(waits < 32, "{waits} waits for 128 pointer blocks");
+}
+
+#[test]
+fn a_job_ends_at_the_first_error_of_the_device() {
+    let (ram, files) = tree(1, 200);
+    let disk = Faults::new(ram);
+    let options = Options { read_only: true, cache: None, ..Options::default() };
+    let fs = stack::open(disk.clone(), &options).unwrap();
+    disk.fail(Call::Read, When::Always, libc::EIO);
+    let (before, (done, ended)) = (disk.calls(Call::Read), std::sync::mpsc::channel());
+    fs.pages.look_ahead(move |ahead| {
+        ahead.prefetch(files.into_iter().map(|file| (file, 0..2)));
+        done.send(()).unwrap();
+    });
+    ended.recv().unwrap();
+    let reads = disk.calls(Call::Read) - before;
+    assert!((1..10).contains(&reads), "{reads} reads");
 }

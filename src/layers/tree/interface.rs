@@ -59,9 +59,10 @@ impl FileStore {
     }
 
     /// Has runs of files fetched together, for reads to come. The files are all live, or all in one
-    /// snapshot. It waits for their pointer blocks, and not for their data.
-    pub fn prefetch(&self, wanted: &[(Ino, Range<u64>)]) {
-        self.0.prefetch(wanted);
+    /// snapshot. It waits for their pointer blocks, and not for their data. It ends at the first error
+    /// that is not damage.
+    pub fn prefetch(&self, wanted: &[(Ino, Range<u64>)]) -> Result<()> {
+        self.0.prefetch(wanted)
     }
 
     /// The parts of `run` that are not holes, in order. It reads every pointer block that a change
@@ -135,7 +136,7 @@ impl FileStore {
         let rank = view.snapshots.rank(name)?;
         view.snapshots.own_blocks(&self.0.disk, rank, view.table, |block| {
             blocks += block.addrs().count() as u64
-        });
+        })?;
         Ok(blocks)
     }
 

@@ -1,12 +1,14 @@
 //! Asks a slow device for blocks before they are read, so that many waits overlap.
 //!
-//! Nothing here returns a block or an error. A read meets both, and verifies as ever.
+//! Nothing here returns a block. A read verifies as ever, and meets any damage that was passed over.
 
 use std::ops::Range;
 
 use super::Tree;
 use super::disk::Disk;
 use super::walk::{self, Position};
+use crate::Result;
+use crate::error::unless_damaged;
 use crate::format::pointer::{ENTRIES_PER_BLOCK, FileEntry, Pointer};
 use crate::store::{Block, DISK, Hint, Ino};
 
@@ -75,7 +77,7 @@ fn guess_whole(file: &FileEntry, run: &Range<u64>) -> Option<Range<u64>> {
 }
 
 /// Asks for runs of several files, one level of all their pointer trees at a time.
-fn descend_together(disk: &Disk, files: &[(FileEntry, Range<u64>)]) {
+fn descend_together(disk: &Disk, files: &[(FileEntry, Range<u64>)]) -> Result<()> {
     let mut level = Vec::new();
     let mut addrs: Vec<_> = files.iter().filter_map(|(file, run)| guess_whole(file, run)).collect();
     for (file, run) in files {
@@ -89,31 +91,33 @@ fn descend_together(disk: &Disk, files: &[(FileEntry, Range<u64>)]) {
         disk.read_soon(std::mem::take(&mut addrs));
         for (position, pointer, run) in std::mem::take(&mut level) {
             if let (1.., Pointer::Stored(_)) = (position.level, pointer)
-                && let Ok(node) = disk.read(&pointer)
+                && let Some(node) = unless_damaged(disk.read(&pointer))?
             {
                 let children = position.children(&node, &run);
                 level.extend(children.filter_map(|(at, to)| Some((at, to.ok()?, run.clone()))));
             }
         }
     }
+    Ok(())
 }
 
 impl Tree {
     /// Asks for runs of files that are all live, or all in one snapshot. It waits for their
     /// pointer blocks, and not for their data.
-    pub(super) fn prefetch(&self, wanted: &[(Ino, Range<u64>)]) {
-        let Some(&(any, _)) = wanted.first() else { return };
-        let _ = self.with_table(any, |table| {
+    pub(super) fn prefetch(&self, wanted: &[(Ino, Range<u64>)]) -> Result<()> {
+        let Some(&(any, _)) = wanted.first() else { return Ok(()) };
+        self.with_table(any, |table| {
             let leaf_of = |file: Ino| file.in_snapshot(0).0 / ENTRIES_PER_BLOCK;
             let mut leaves: Vec<_> = wanted.iter().map(|(file, _)| leaf_of(*file)).collect();
             leaves.dedup();
             let leaves: Vec<_> = leaves.into_iter().map(|leaf| (*table, leaf..leaf + 1)).collect();
-            descend_together(&self.disk, &leaves);
-            let entry = |(file, run): &(Ino, Range<u64>)| {
-                Some((walk::entry(&self.disk, table, file.in_snapshot(0)).ok()?, run.clone()))
-            };
-            descend_together(&self.disk, &wanted.iter().filter_map(entry).collect::<Vec<_>>());
-            Ok(())
-        });
+            descend_together(&self.disk, &leaves)?;
+            let mut files = Vec::new();
+            for (file, run) in wanted {
+                let entry = unless_damaged(walk::entry(&self.disk, table, file.in_snapshot(0)))?;
+                files.extend(entry.map(|entry| (entry, run.clone())));
+            }
+            descend_together(&self.disk, &files)
+        })
     }
 }

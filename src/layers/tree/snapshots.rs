@@ -56,9 +56,15 @@ impl Snapshots {
     }
 
     /// Shows `found` each block that only the snapshot at `rank` holds.
-    pub fn own_blocks(&self, disk: &Disk, rank: usize, live: FileEntry, found: impl FnMut(Stored)) {
+    pub fn own_blocks(
+        &self,
+        disk: &Disk,
+        rank: usize,
+        live: FileEntry,
+        found: impl FnMut(Stored),
+    ) -> Result<()> {
         let next = self.get(rank + 1).map_or(live, |next| next.table);
-        dropped_blocks(disk, &self[rank].table, next, self.commit_before(rank), found);
+        dropped_blocks(disk, &self[rank].table, next, self.commit_before(rank), found)
     }
 
     fn commit_before(&self, rank: usize) -> Commit {
@@ -73,12 +79,12 @@ fn dropped_blocks(
     later: FileEntry,
     before: Commit,
     mut found: impl FnMut(Stored),
-) {
+) -> Result<()> {
     let mut next_table = Cursor::new(later);
     let mut next_file: Option<(Ino, Cursor)> = None;
     each_block(disk, table, |file, position, block| {
         if block.birth <= before {
-            return false;
+            return Ok(false);
         }
         let next = match file {
             None => &mut next_table,
@@ -88,9 +94,9 @@ fn dropped_blocks(
             }
         };
         // What damage hides in the next table may be in use there.
-        let is_dropped = readable(next.stored_at(disk, position))
+        let is_dropped = readable(disk, block.addr, next.stored_at(disk, position))?
             .is_some_and(|next| next.is_none_or(|next| next.addr != block.addr));
-        is_dropped.then(|| found(block)).is_some()
+        Ok(is_dropped.then(|| found(block)).is_some())
     })
 }
 
@@ -107,7 +113,7 @@ impl SnapshotSurvey {
         let view = tree.view.lock().clone();
         let (rank, mut own) = (view.snapshots.rank(name)?, RangeSet::new());
         view.snapshots
-            .own_blocks(&tree.disk, rank, view.table, |block| add(&tree.disk, &mut own, block));
+            .own_blocks(&tree.disk, rank, view.table, |block| add(&tree.disk, &mut own, block))?;
         Ok(SnapshotSurvey { view, rank, own })
     }
 
@@ -128,7 +134,7 @@ impl SnapshotSurvey {
                 if block.birth <= snapshot.commit {
                     add(&tree.disk, &mut self.own, block);
                 }
-            });
+            })?;
         }
         self.view = new;
         Ok(blocks)
@@ -162,8 +168,14 @@ pub(crate) fn list_change(all: &[Snapshot], slots: &[u64]) -> Change {
     change
 }
 
-fn readable<T>(result: Result<T>) -> Option<T> {
-    result.inspect_err(|error| log::error!("{error}; fsck-stratafs frees the blocks under it")).ok()
+/// Passes over damage `near` an address, but not over a device that is away.
+fn readable<T>(disk: &Disk, near: Addr, result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error @ Error::Io { .. }) if error.is_outage() || !disk.answers(near) => Err(error),
+        _ => Ok(result
+            .inspect_err(|error| log::error!("{error}; fsck-stratafs frees the blocks under it"))
+            .ok()),
+    }
 }
 
 /// Shows `visit` the readable blocks of a file table and of its files, parents first, each with its
@@ -171,16 +183,21 @@ fn readable<T>(result: Result<T>) -> Option<T> {
 fn each_block(
     disk: &Disk,
     table: &FileEntry,
-    mut visit: impl FnMut(Option<Ino>, Position, Stored) -> bool,
-) {
-    let mut seen = FxHashSet::default();
-    walk::walk_table(table, |file, position, pointer| {
-        let pointer = readable(position.validate(pointer))?;
-        let Pointer::Stored(block) = pointer else { return None };
+    mut visit: impl FnMut(Option<Ino>, Position, Stored) -> Result<bool>,
+) -> Result<()> {
+    let (mut seen, mut outcome) = (FxHashSet::default(), Ok(()));
+    let mut open = |file: Option<Ino>, position: Position, pointer| {
+        let pointer = readable(disk, Addr(0), position.validate(pointer))?;
+        let Some(pointer @ Pointer::Stored(block)) = pointer else { return Ok(None) };
         let is_data = file.is_some() && position.level == 0;
-        let go_below = visit(file, position, block) && !is_data && seen.insert(block.addr);
-        go_below.then(|| readable(disk.read(&pointer)))?
-    })
+        let go_below = visit(file, position, block)? && !is_data && seen.insert(block.addr);
+        if go_below { readable(disk, block.addr, disk.read(&pointer)) } else { Ok(None) }
+    };
+    walk::walk_table(table, |file, position, pointer| {
+        outcome.as_ref().ok()?;
+        open(file, position, pointer).map_err(|error| outcome = Err(error)).ok()?
+    });
+    outcome
 }
 
 impl Tree {
@@ -242,7 +259,10 @@ impl Writer<'_> {
             table,
             name: name.to_vec(),
         });
-        self.change_snapshots(all, vec![slot], |_, root| root.last_snapshot_id = id)
+        self.change_snapshots(all, vec![slot], |_, root| {
+            root.last_snapshot_id = id;
+            Ok(())
+        })
     }
 
     pub fn delete_snapshot(&mut self, mut survey: SnapshotSurvey) -> Result<()> {
@@ -253,6 +273,7 @@ impl Writer<'_> {
         self.draft.retired_ids.insert(id..id + 1);
         self.change_snapshots(all, vec![slot], |rewrite, _| {
             survey.own.iter().for_each(|run| rewrite.free_run(run.clone()));
+            Ok(())
         })
     }
 
@@ -275,11 +296,12 @@ impl Writer<'_> {
             let dropped = later.iter().map(|one| (one.table, one.commit));
             for (table, commit) in dropped.chain([(root.table, root.commit)]) {
                 each_block(disk, &table, |_, _, block| {
-                    (block.birth > born_after).then(|| rewrite.free(block)).is_some()
-                });
+                    Ok((block.birth > born_after).then(|| rewrite.free(block)).is_some())
+                })?;
                 born_after = commit;
             }
             (root.table, rewrite.reserved) = (target.table, target.reserved);
+            Ok(())
         })
     }
 
@@ -296,15 +318,14 @@ impl Writer<'_> {
         &mut self,
         all: Vec<Snapshot>,
         slots: Vec<u64>,
-        work: impl FnOnce(&mut super::rewrite::Rewrite<'_>, &mut Root),
+        work: impl FnOnce(&mut super::rewrite::Rewrite<'_>, &mut Root) -> Result<()>,
     ) -> Result<()> {
         let all = Snapshots(Arc::new(all));
         self.rewrite(|rewrite, root| {
             // No snapshot holds the list, and `work` knows what it may free.
             rewrite.kept = Kept::default();
             root.snapshots = rewrite.file(root.snapshots, &list_change(&all, &slots), true)?;
-            work(rewrite, root);
-            Ok(())
+            work(rewrite, root)
         })?;
         self.tree.view.lock().snapshots = all;
         Ok(())

@@ -27,6 +27,8 @@ pub(crate) enum Call {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum When {
     Nth(u64),
+    /// That call and the next, which for a read is its second try.
+    TwiceFrom(u64),
     Always,
 }
 
@@ -43,6 +45,7 @@ impl FaultPlan {
     fn numbers(&self, when: When) -> Range<u64> {
         match when {
             When::Nth(n) => self.calls + n..self.calls + n + 1,
+            When::TwiceFrom(n) => self.calls + n..self.calls + n + 2,
             When::Always => self.calls + 1..u64::MAX,
         }
     }
