@@ -71,6 +71,14 @@ impl Error {
         }
     }
 
+    /// Says where damage lies.
+    pub(crate) fn within(self, place: impl Display) -> Self {
+        match self {
+            Error::Damaged(what) => Error::Damaged(format!("{place}: {what}")),
+            other => other,
+        }
+    }
+
     /// Whether a call gave up half way, and should be made again.
     pub(crate) fn is_interruption(&self) -> bool {
         matches!(self, Error::Io { cause, .. } if cause.kind() == io::ErrorKind::Interrupted)

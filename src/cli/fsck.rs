@@ -6,11 +6,10 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{ArgAction, Parser};
-use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
 use super::images::ReachArgs;
-use crate::store::{Access, BLOCK_SIZE};
+use crate::store::Access;
 use crate::tools::check::{CheckOptions, Progress, check};
 use crate::tools::repair::repair;
 use crate::volume::device::Device;
@@ -100,19 +99,8 @@ fn run(arguments: &FsckArgs) -> Result<u8> {
 
 /// Shows the progress of `work`, and makes its error name the image.
 fn with_bar<T>(image: &str, work: impl FnOnce(&dyn Fn(Progress)) -> Result<T>) -> Result<T> {
-    let bar = progress_bar();
-    let result = work(&|progress| {
-        bar.set_length(progress.total * BLOCK_SIZE as u64);
-        bar.set_position(progress.done * BLOCK_SIZE as u64);
-    });
-    bar.finish_and_clear();
+    let result = super::progress::with_bar("{wide_bar} {bytes}/{total_bytes}, {eta} left", work);
     result.map_err(|error| error.of_image(image))
-}
-
-/// A bar on standard error, which shows only if that is a terminal.
-fn progress_bar() -> ProgressBar {
-    let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {eta} left");
-    ProgressBar::no_length().with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
 fn print(report: &(impl Display + Serialize), image: &str, json: bool) -> std::io::Result<()> {

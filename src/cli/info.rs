@@ -51,6 +51,7 @@ pub(super) fn date(seconds: u64) -> String {
 }
 
 fn table(volume: &Description) -> String {
+    let footprint = &volume.footprint;
     let rows = [
         ("label", escape(volume.label.as_bytes())),
         ("uuid", volume.uuid.clone()),
@@ -61,6 +62,10 @@ fn table(volume: &Description) -> String {
         ("used", human_size(volume.used_bytes)),
         ("free", human_size(volume.free_bytes)),
         ("files", volume.files.to_string()),
+        ("compress", footprint.compression.clone().unwrap_or("none".into())),
+        ("stored", human_size(footprint.stored_bytes)),
+        ("plain", human_size(footprint.plain_bytes)),
+        ("compact", format!("could free about {}", human_size(footprint.reclaimable_bytes))),
     ];
     rows.map(|(name, value)| format!("{name:<9}{value}\n")).concat()
 }

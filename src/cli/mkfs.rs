@@ -4,13 +4,11 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::OnceLock;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use nix::sys::signal::Signal;
-
-use super::daemon::Signals;
+use super::compact::CompressArg;
 use super::images::ReachArgs;
+use super::interrupt;
 use crate::text::{escape, parse_size};
 use crate::tools::make::{MakeOptions, make};
 use crate::tools::pack::{PackOptions, pack};
@@ -18,14 +16,12 @@ use crate::{Error, Result};
 
 const PROGRAM: &str = "mkfs-stratafs";
 
-static STOPPED_BY: OnceLock<Signal> = OnceLock::new();
-
 /// Make a stratafs filesystem, empty or from a directory or a tar archive.
 #[derive(clap::Parser)]
-#[command(name = PROGRAM, version)]
+#[command(name = PROGRAM, version, mut_arg("compress", |flag| flag.requires("from")))]
 pub(super) struct MkfsArgs {
     /// Such as 512M, 4G or 1.5T, in powers of 1024; at least 16M [default: the image's size,
-    /// or one that fits --from]
+    /// or one that fits --from; 1T in a file that grows, if it is new and empty or compressed]
     #[arg(short, long, value_parser = parse_size)]
     size: Option<u64>,
     /// A name for the filesystem, of up to 255 bytes
@@ -35,6 +31,8 @@ pub(super) struct MkfsArgs {
     /// bzip2, xz, lzma, lzip, zstd or lz4; - reads one from standard input
     #[arg(long, value_name = "DIR|TAR|-")]
     from: Option<PathBuf>,
+    #[command(flatten)]
+    compress: CompressArg,
     /// Give the root directory and every file to this user and group, such as 0:0
     #[arg(long, value_name = "UID:GID", value_parser = parse_owner)]
     owner: Option<(u32, u32)>,
@@ -58,7 +56,7 @@ pub(super) struct MkfsArgs {
 
 /// Runs the program.
 pub fn main() -> ExitCode {
-    let MkfsArgs { size, label, from, owner, uuid, force, reach, verbose, images } =
+    let MkfsArgs { size, label, from, compress, owner, uuid, force, reach, verbose, images } =
         super::parse(PROGRAM, 2);
     super::init(verbose);
     let (images, label) = (reach.images(&images), label.unwrap_or_default().into_vec());
@@ -69,39 +67,17 @@ pub fn main() -> ExitCode {
             // The layers would log a failure as one that they will retry, before it is reported.
             log::set_max_level(log::LevelFilter::Off);
         }
-        catch_signals()?;
-        pack(&images, &PackOptions { from, make: options }, &|| STOPPED_BY.get().is_some())
+        interrupt::catch()?;
+        let options = PackOptions { from, make: options, compression: compress.compress };
+        pack(&images, &options, &interrupt::is_asked)
     });
     made.map_or_else(
         |error| {
             super::report(PROGRAM, &error);
-            STOPPED_BY.get().map_or(ExitCode::FAILURE, |&signal| status_of(signal).into())
+            interrupt::failure()
         },
         |()| ExitCode::SUCCESS,
     )
-}
-
-/// The first signal asks packing to tidy up and stop. A second ends the program at once.
-fn catch_signals() -> Result<()> {
-    let signals = Signals::catch()?;
-    let watch = move || {
-        let _ = STOPPED_BY.set(signals.next());
-        // `timeout` sends one signal twice: to the program, and to its group.
-        let since = Instant::now();
-        loop {
-            let signal = signals.next();
-            if since.elapsed() > Duration::from_secs(1) {
-                std::process::exit(status_of(signal).into());
-            }
-        }
-    };
-    let thread = std::thread::Builder::new().name("signals".into()).spawn(watch);
-    thread.map(drop).map_err(|cause| Error::io("starting a thread", cause))
-}
-
-/// What a shell reports of a program that this signal has ended.
-fn status_of(signal: Signal) -> u8 {
-    128 + signal as u8
 }
 
 fn source_date() -> Result<Option<SystemTime>> {

@@ -4,12 +4,14 @@
 //!
 //! - `stratafs`, `mkfs` and `fsck` are the programs. `helpers` is what mount(8) and umount(8) run,
 //!   with `remount` and `fstab`.
-//! - `mount`, `run`, `stats`, `info`, `snapshot`, `unpack`, `disktest` and `install` are commands.
+//! - `mount`, `run`, `stats`, `info`, `snapshot`, `compact`, `unpack`, `disktest` and `install` are
+//!   commands. The long ones use `interrupt` and `progress`.
 //! - `images`, `volume` and `options` are the arguments that several of them share.
 //! - `daemon`, `auto_unmount` and `logger` are for a process that serves a mount.
 //! - `supervisor`, `shared_mount` and `private` are the parts of `run`.
 
 mod auto_unmount;
+mod compact;
 mod daemon;
 mod disktest;
 pub mod fsck;
@@ -18,11 +20,13 @@ mod helpers;
 mod images;
 mod info;
 mod install;
+mod interrupt;
 mod logger;
 pub mod mkfs;
 mod mount;
 mod options;
 mod private;
+mod progress;
 mod remount;
 mod run;
 mod shared_mount;

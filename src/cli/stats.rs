@@ -58,6 +58,8 @@ fn watch(client: &mut Client, mut before: Stats) -> Result<()> {
 enum Value {
     /// Rises and falls, so it has no rate.
     Level(u64),
+    /// The same, in bytes.
+    Size(u64),
     Count(u64),
     Bytes(u64),
     /// Hits and misses.
@@ -68,7 +70,7 @@ impl Value {
     fn show(self) -> String {
         match self {
             Value::Level(count) | Value::Count(count) => count.to_string(),
-            Value::Bytes(bytes) => human_size(bytes),
+            Value::Bytes(bytes) | Value::Size(bytes) => human_size(bytes),
             Value::Ratio(0, 0) => "-".into(),
             Value::Ratio(hits, misses) => {
                 format!("{:.1}%", 100.0 * hits as f64 / (hits as f64 + misses as f64))
@@ -95,14 +97,27 @@ impl Value {
 
 /// The layer, on its first row only, and each counter's name and value.
 fn rows(stats: &Stats) -> Vec<(&'static str, &'static str, Value)> {
-    use Value::{Bytes, Count, Level, Ratio};
-    let Stats { pages, tree, cache, queue, device } = stats;
-    vec![
+    use Value::{Bytes, Count, Level, Ratio, Size};
+    let Stats { pages, tree, compressed, cache, queue, device } = stats;
+    let mut rows = vec![
         ("pages", "cached", Level(pages.cached)),
         ("", "dirty", Level(pages.dirty)),
         ("", "read ahead", Count(pages.read_ahead)),
         ("tree", "commits", Count(tree.commits)),
         ("", "logged syncs", Count(tree.logged_syncs)),
+    ];
+    // A compressed image has had to load a frame before it could be mounted.
+    if compressed.misses > 0 {
+        rows.extend([
+            ("compressed", "hits", Count(compressed.hits)),
+            ("", "misses", Count(compressed.misses)),
+            ("", "read ahead", Count(compressed.read_ahead)),
+            ("", "stored bytes", Bytes(compressed.stored_bytes)),
+            ("", "plain bytes", Bytes(compressed.plain_bytes)),
+            ("", "cached bytes", Size(compressed.cached_bytes)),
+        ]);
+    }
+    rows.extend([
         ("cache", "read hits", Count(cache.read_hits)),
         ("", "read misses", Count(cache.read_misses)),
         ("", "read ahead", Count(cache.read_ahead)),
@@ -119,17 +134,20 @@ fn rows(stats: &Stats) -> Vec<(&'static str, &'static str, Value)> {
         ("", "flushes", Count(device.flushes)),
         ("", "bytes read", Bytes(device.bytes_read)),
         ("", "bytes written", Bytes(device.bytes_written)),
-    ]
+    ]);
+    rows
 }
 
 /// With earlier counters and their age, the table gets a column of what has happened since.
 fn table(stats: &Stats, earlier: Option<(&Stats, Duration)>) -> String {
     let line = |layer: &str, name: &str, total: &str, change: &str| {
-        format!("{layer:<8}{name:<16}{total:>14}{change:>16}").trim_end().to_owned() + "\n"
+        format!("{layer:<12}{name:<16}{total:>14}{change:>16}").trim_end().to_owned() + "\n"
     };
     let earlier = earlier.map(|(stats, age)| (rows(stats), age));
     let mut text = line("LAYER", "COUNTER", "TOTAL", if earlier.is_some() { "NOW" } else { "" });
-    for (at, (layer, name, value)) in rows(stats).into_iter().enumerate() {
+    let now = rows(stats);
+    let earlier = earlier.filter(|(rows, _)| rows.len() == now.len());
+    for (at, (layer, name, value)) in now.into_iter().enumerate() {
         let change = earlier.as_ref().map(|(rows, age)| value.show_change(rows[at].2, *age));
         text += &line(layer, name, &value.show(), &change.unwrap_or_default());
     }

@@ -10,7 +10,9 @@ use super::images::MemberArgs;
 use super::options::MountArgs;
 use super::volume::VolumeArgs;
 use super::{PROGRAM, USAGE};
-use super::{disktest, helpers, info, install, mount, run, snapshot, stats, unpack};
+use super::{
+    compact, disktest, helpers, info, install, interrupt, mount, run, snapshot, stats, unpack,
+};
 use crate::Result;
 use crate::fuse;
 use crate::fuse::control::{ChangeRequest, Client};
@@ -62,6 +64,8 @@ enum MainCommand {
         #[arg(value_parser = parse_size)]
         size: u64,
     },
+    /// Rewrite an image as short as it can be, with its snapshots
+    Compact(compact::CompactArgs),
     /// List the files in an image, with no mount
     Ls(unpack::LsArgs),
     /// Print a file in an image, with no mount
@@ -103,7 +107,7 @@ pub fn main() -> ExitCode {
     });
     result.unwrap_or_else(|error| {
         super::report(PROGRAM, &error);
-        ExitCode::FAILURE
+        interrupt::failure()
     })
 }
 
@@ -135,6 +139,7 @@ fn execute(command: MainCommand) -> Result<ExitCode> {
         MainCommand::AddMember { size, force, members, image, new } => {
             add_member(&members.images(&image), &new, size, force)?
         }
+        MainCommand::Compact(arguments) => compact::execute(arguments)?,
         MainCommand::Disktest(arguments) => disktest::execute(&arguments)?,
         MainCommand::Install(arguments) => install::execute(&arguments, MainArgs::command())?,
         MainCommand::Info(arguments) => info::execute(&arguments)?,

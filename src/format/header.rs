@@ -20,6 +20,20 @@ pub(crate) struct Features {
     pub required: u64,
 }
 
+impl Features {
+    /// The image may be shorter than the volume, and grows as it fills.
+    pub const GROWS: u64 = 1 << 8;
+    /// The volume's first base is compressed.
+    pub const COMPRESSED: u64 = 1 << 9;
+    /// Those that add fields to the root.
+    pub const OF_ROOT: u64 = Features::GROWS | Features::COMPRESSED;
+    const KNOWN: u64 = Features::OF_ROOT;
+
+    pub fn requires(&self, feature: u64) -> bool {
+        self.required & feature != 0
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Header {
     pub version: u32,
@@ -84,6 +98,7 @@ impl Header {
     /// Refuses a volume that this build would misread, or harm by writing.
     pub fn check_supported(&self, writing: bool) -> Result<()> {
         let Features { safe_to_read, required, .. } = self.features;
+        let required = required & !Features::KNOWN;
         let problem = if self.version > VERSION {
             format!(
                 "format {} is newer than this program's {VERSION}; upgrade stratafs",

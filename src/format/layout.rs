@@ -25,6 +25,9 @@ pub(crate) const MIN_VOLUME_BLOCKS: u64 = 1 << 12;
 /// 2 PiB: what three levels of summary cover.
 pub(crate) const MAX_VOLUME_BLOCKS: u64 = 1 << 39;
 
+/// The size of a volume whose image grows, if nobody gives one: 1 TiB.
+pub(crate) const AMPLE_VOLUME_BLOCKS: u64 = 1 << 28;
+
 /// A fixed block and its second copy.
 pub(crate) fn both_copies(addr: Addr) -> [Addr; 2] {
     [addr, Addr(addr.0 + FIXED_BLOCKS / 2)]
@@ -49,11 +52,40 @@ pub(crate) fn capacity(end: u64) -> u64 {
         + (end % GROUP_BLOCKS).saturating_sub(FIXED_BLOCKS)
 }
 
-pub(crate) fn is_allocatable(addr: Addr, volume_blocks: u64) -> bool {
-    addr.0 < volume_blocks && addr.0 % GROUP_BLOCKS >= FIXED_BLOCKS
+pub(crate) fn is_allocatable(block: u64, volume_blocks: u64) -> bool {
+    block < volume_blocks && block % GROUP_BLOCKS >= FIXED_BLOCKS
 }
 
-/// Where a new volume keeps its intent log: 256 KiB to 4 MiB, after the first fixed blocks.
-pub(crate) fn new_log(volume_blocks: u64) -> Range<u64> {
-    FIXED_BLOCKS..FIXED_BLOCKS + (volume_blocks / 128).clamp(64, 1024)
+/// The block that has `count` allocatable ones before it.
+pub(crate) fn nth_allocatable(count: u64) -> u64 {
+    count + (count / (GROUP_BLOCKS - FIXED_BLOCKS) + 1) * FIXED_BLOCKS
+}
+
+/// The least length of a disk that has `count` allocatable blocks.
+pub(crate) fn length_for(count: u64) -> u64 {
+    nth_allocatable(count.max(1) - 1) + 1
+}
+
+/// The allocatable blocks with these counts before them, as one run for each group.
+pub(crate) fn allocatable_runs(mut counts: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    std::iter::from_fn(move || {
+        let start = nth_allocatable(counts.start);
+        let length =
+            counts.end.saturating_sub(counts.start).min(GROUP_BLOCKS - start % GROUP_BLOCKS);
+        counts.start += length;
+        (length > 0).then_some(start..start + length)
+    })
+}
+
+/// The length of a volume's intent log: 256 KiB to 4 MiB.
+pub(crate) fn log_blocks(volume_blocks: u64) -> u64 {
+    (volume_blocks / 128).clamp(64, 1024)
+}
+
+/// The first place for a new volume's log that has `used` allocatable blocks before it.
+pub(crate) fn new_log(volume_blocks: u64, used: u64) -> Range<u64> {
+    let (start, length) = (nth_allocatable(used), log_blocks(volume_blocks));
+    let fits = start % GROUP_BLOCKS + length <= GROUP_BLOCKS;
+    let start = if fits { start } else { start.next_multiple_of(GROUP_BLOCKS) + FIXED_BLOCKS };
+    start..start + length
 }

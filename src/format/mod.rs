@@ -3,6 +3,7 @@
 //! Integers are little-endian. Every decoder validates, and reports nonsense as damage.
 
 pub(crate) mod bucket;
+pub(crate) mod frames;
 pub(crate) mod header;
 pub(crate) mod heartbeat;
 pub(crate) mod inode;
@@ -22,13 +23,32 @@ use crate::Result;
 use crate::error::ensure;
 use crate::store::{Block, checksum};
 
-/// The address of a block on the disk.
+/// The address of a block: the number of a disk, above the block's number on that disk.
+///
+/// A volume's own disk has the highest number, and its bases the lower ones. With no base it is 0.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Addr(pub u64);
 
+impl Addr {
+    /// No disk has more blocks.
+    pub const DISK_BLOCKS: u64 = 1 << 40;
+
+    pub fn on(disk: u8, block: u64) -> Addr {
+        Addr(u64::from(disk) * Addr::DISK_BLOCKS + block)
+    }
+
+    pub fn disk(self) -> u8 {
+        (self.0 / Addr::DISK_BLOCKS) as u8
+    }
+
+    pub fn block(self) -> u64 {
+        self.0 % Addr::DISK_BLOCKS
+    }
+}
+
 impl fmt::Display for Addr {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
+        self.block().fmt(f)
     }
 }
 

@@ -77,6 +77,10 @@ pub(crate) enum Pointer {
 }
 
 impl Pointer {
+    pub fn stored(self) -> Option<Stored> {
+        if let Pointer::Stored(stored) = self { Some(stored) } else { None }
+    }
+
     pub fn encode(&self, mut out: &mut [u8]) {
         let blank = Stored { addr: Addr(0), copy: None, checksum: 0, birth: Commit(0) };
         let (kind, stored) = match *self {

@@ -5,6 +5,8 @@ use std::ops::Range;
 use bytes::{Buf, BufMut};
 use uuid::Uuid;
 
+use super::frames::{FRAMES_SIZE, Frames};
+use super::header::Features;
 use super::layout::{self, FIXED_BLOCKS, GROUP_BLOCKS, MAX_VOLUME_BLOCKS, MIN_VOLUME_BLOCKS};
 use super::pointer::{ENTRY_SIZE, FileEntry};
 use super::summary::{SUMMARY_SIZE, Summary};
@@ -37,9 +39,51 @@ pub(crate) struct Root {
     pub snapshots: FileEntry,
     /// A repair has stopped between two file tables, so births do not tell what they share.
     pub half_repaired: bool,
+    /// How many blocks the image has at least, if it grows as the volume fills.
+    pub length: Option<u64>,
+    /// How many bases it has, which is also the number of its own disk.
+    pub bases: u8,
+    /// Disk 0, if that is compressed. Its region lies on disk 1.
+    pub frames: Option<Frames>,
 }
 
 impl Root {
+    /// The blocks of its own disk that a pointer may lead to.
+    pub fn extent(&self) -> u64 {
+        self.length.unwrap_or(self.blocks)
+    }
+
+    /// The frames, if they lie on its own disk.
+    pub fn own_frames(&self) -> Option<Frames> {
+        self.frames.filter(|_| self.bases == 1)
+    }
+
+    /// The runs of its own disk that are in use although no pointer leads there.
+    pub fn fixtures(&self) -> impl Iterator<Item = Range<u64>> + use<> {
+        let region = self.own_frames().map_or(0, |frames| frames.region_blocks());
+        layout::allocatable_runs(0..region).chain([self.log.clone()])
+    }
+
+    pub fn is_fixture(&self, block: u64) -> bool {
+        let region = self.own_frames().map_or(0, |frames| frames.region_blocks());
+        layout::capacity(block) < region || self.log.contains(&block)
+    }
+
+    /// About how many blocks its own disk would give to files and snapshots with no compression.
+    pub fn plain_blocks(&self) -> u64 {
+        let log = self.log.end - self.log.start;
+        let frames = self.own_frames().unwrap_or_default();
+        let written = self.space.used.saturating_sub(log + frames.region_blocks());
+        written.saturating_add(frames.blocks.saturating_sub(frames.dropped)).min(MAX_VOLUME_BLOCKS)
+    }
+
+    /// The features that a header must name for this root.
+    pub fn required_features(&self) -> u64 {
+        let bit = |is_used: bool, feature: u64| if is_used { feature } else { 0 };
+        bit(self.length.is_some(), Features::GROWS)
+            | bit(self.frames.is_some(), Features::COMPRESSED)
+    }
+
     pub fn encode(&self) -> Block {
         let mut body = self.uuid.as_bytes().to_vec();
         for word in [
@@ -59,12 +103,16 @@ impl Root {
         self.snapshots.encode(&mut tail[SUMMARY_SIZE + ENTRY_SIZE..]);
         body.put_slice(&tail);
         body.put_u8(self.half_repaired.into());
+        body.put_u64_le(self.length.unwrap_or(0));
+        body.put_u8(self.bases);
+        self.frames.iter().for_each(|frames| frames.encode(&mut body));
         seal(MAGIC, &body)
     }
 
-    pub fn decode(block: &Block) -> Result<Root> {
+    /// The fields of a feature count only if the header's `features` name it.
+    pub fn decode(block: &Block, features: &Features) -> Result<Root> {
         let mut body = unseal(MAGIC, block)?;
-        let root = Root {
+        let mut root = Root {
             uuid: Uuid::from_u128(body.get_u128()),
             commit: Commit(body.get_u64_le()),
             blocks: body.get_u64_le(),
@@ -76,7 +124,15 @@ impl Root {
             table: FileEntry::decode(&body[SUMMARY_SIZE..])?,
             snapshots: FileEntry::decode(&body[SUMMARY_SIZE + ENTRY_SIZE..])?,
             half_repaired: body[SUMMARY_SIZE + 2 * ENTRY_SIZE] != 0,
+            ..Root::default()
         };
+        body.advance(SUMMARY_SIZE + 2 * ENTRY_SIZE + 1);
+        let (length, bases) = (body.get_u64_le(), body.get_u8());
+        root.length = features.requires(Features::GROWS).then_some(length);
+        if features.requires(Features::COMPRESSED) {
+            ensure(bases == 1, "impossible number of bases")?;
+            (root.bases, root.frames) = (bases, Some(Frames::decode(&body[..FRAMES_SIZE])?));
+        }
         root.validate().map(|()| root)
     }
 
@@ -99,6 +155,12 @@ impl Root {
                 && log.start % GROUP_BLOCKS >= FIXED_BLOCKS
                 && log.start / GROUP_BLOCKS == (log.end - 1) / GROUP_BLOCKS,
             "impossible place for the intent log",
+        )?;
+        let region = self.own_frames().map_or(0, |frames| frames.region_blocks());
+        let end = layout::length_for(region);
+        ensure(
+            (end..=*blocks).contains(&self.extent()) && (region == 0 || end <= log.start),
+            "impossible length of the image",
         )
     }
 }

@@ -26,7 +26,7 @@ impl Spare {
     pub fn decode(block: &Block) -> Result<Spare> {
         let (root, header) = unseal(MAGIC, block)?[..2 * FIELDS].split_at(FIELDS);
         let header = Header::decode(&seal(header::MAGIC, header))?;
-        let root = Root::decode(&seal(root::MAGIC, root))?;
+        let root = Root::decode(&seal(root::MAGIC, root), &header.features)?;
         ensure(root.uuid == header.uuid, "root of another volume").map(|()| Spare { header, root })
     }
 }

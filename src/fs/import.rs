@@ -8,9 +8,14 @@ use super::{Caller, Fs, Kind, Op, TimeFrom};
 use crate::Result;
 use crate::error::refuse_if;
 use crate::format::inode::{Inode, MAX_FILE_SIZE, MAX_SYMLINK, MAX_XATTR_BYTES, Time};
+use crate::format::pointer::{ENTRIES_PER_BLOCK, ENTRY_SIZE, FileEntry};
 use crate::format::xattr::{self, MAX_VALUE, Xattrs};
-use crate::pages::{Mark, SpaceUse};
+use crate::pages::{Backing, Mark, SpaceUse};
 use crate::store::Ino;
+
+/// In a volume that is only a step in packing, a file laid out as a file table. It has the entries of
+/// the files whose blocks lie elsewhere.
+pub(crate) const IMPORTED_ENTRIES: Ino = Ino(4);
 
 /// All that an inode has, except the bytes of a regular file.
 #[derive(Clone, Debug)]
@@ -93,6 +98,21 @@ impl Fs {
                 _ => {}
             }
             op.take_attributes(&mut node, new).map(|()| node.ino)
+        })
+    }
+
+    /// Notes the entry of a new regular file in [`IMPORTED_ENTRIES`]. The file can no longer be read.
+    pub(crate) fn import_entry(&self, ino: Ino, entry: &FileEntry) -> Result<()> {
+        let mut bytes = [0; ENTRY_SIZE];
+        entry.encode(&mut bytes);
+        let (index, slot) = (ino.0 / ENTRIES_PER_BLOCK, (ino.0 % ENTRIES_PER_BLOCK) as usize);
+        self.transact(SpaceUse::Growth, TimeFrom::Clock, |op| {
+            let mut node = op.load(ino)?;
+            node.blocks = entry.blocks;
+            let is_new = op.txn.page(IMPORTED_ENTRIES, index)?.is_zeros();
+            let replaced = if is_new { Backing::Hole } else { Backing::Data };
+            op.txn.patch(IMPORTED_ENTRIES, index, slot * ENTRY_SIZE, &bytes, replaced)?;
+            op.store(&node, Mark::Structure)
         })
     }
 

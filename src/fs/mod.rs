@@ -8,6 +8,7 @@ pub(crate) mod acl;
 mod attr;
 mod data;
 mod directory;
+mod footprint;
 mod handles;
 mod import;
 mod names;
@@ -36,7 +37,8 @@ use uuid::Uuid;
 pub(crate) use self::acl::validate_acls;
 pub use self::attr::{Atime, Attr, SetAttr};
 pub(crate) use self::data::FileBytes;
-pub(crate) use self::import::Imported;
+pub(crate) use self::footprint::Footprint;
+pub(crate) use self::import::{IMPORTED_ENTRIES, Imported};
 pub use self::names::{DirEntry, NewInode};
 use self::orphans::{LookupCounts, ORPHAN_TIME};
 use self::prefetch::Trail;
@@ -54,7 +56,7 @@ use crate::format::inode::{
     TableHead, Time,
 };
 pub use crate::format::inode::{Kind, ROOT};
-use crate::pages::{Mark, Pages, SpaceUse, Txn, VolumeChange};
+use crate::pages::{Mark, Pages, SpaceUse, Txn, VolumeChange, VolumeInfo};
 use crate::store::{BLOCK_SIZE, Ino, Stats};
 
 /// An open filesystem. Dropping it without [`Fs::close`] leaves the image as a crash would.
@@ -121,6 +123,8 @@ pub struct Info {
     pub size: u64,
     /// Space and files.
     pub usage: Usage,
+    /// What the image takes, as of the last commit.
+    pub(crate) footprint: Footprint,
 }
 
 impl Fs {
@@ -210,7 +214,13 @@ impl Fs {
 
     /// Grows the volume to `bytes`, and its device if that is smaller, in one commit.
     pub fn resize(&self, bytes: u64) -> Result<()> {
-        self.pages.change_volume(VolumeChange::Grow { blocks: bytes / BLOCK_SIZE as u64 })
+        self.grow(bytes, true)
+    }
+
+    /// As [`Fs::resize`]. One who grows it in many steps leaves the log as it is until the last.
+    pub(crate) fn grow(&self, bytes: u64, lengthens_log: bool) -> Result<()> {
+        let blocks = bytes / BLOCK_SIZE as u64;
+        self.pages.change_volume(VolumeChange::Grow { blocks, lengthens_log })
     }
 
     /// Frees the orphans, makes everything durable and releases the image. What cannot be freed
@@ -245,15 +255,16 @@ impl Fs {
 
     /// What the volume is.
     pub fn info(&self) -> Result<Info> {
-        let header = self.pages.info().header;
+        let VolumeInfo { header, root, .. } = self.pages.info();
         Ok(Info {
             label: header.label.clone(),
             uuid: header.uuid,
             format: header.version,
             created: Time { seconds: header.created, nanos: 0 }.into(),
-            commit: self.pages.info().last_commit.0,
+            commit: root.commit.0,
             size: self.pages.capacity().volume * BLOCK_SIZE as u64,
             usage: self.usage()?,
+            footprint: Footprint::of(&root),
         })
     }
 

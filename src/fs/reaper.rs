@@ -262,10 +262,12 @@ impl SharedReaper {
         })
     }
 
-    /// The blocks that an orphan is known to give back. A snapshot may hold any of an older file.
+    /// The blocks that an orphan is known to give back. A snapshot may hold any of an older file,
+    /// and a base any at all.
     fn known_space(&self, node: &Node) -> u64 {
-        let snapshots = self.pages.info().snapshots;
-        let may_be_held = snapshots.last().is_some_and(|newest| node.btime <= newest.created);
+        let crate::pages::VolumeInfo { root, snapshots, .. } = self.pages.info();
+        let may_be_held =
+            root.bases > 0 || snapshots.last().is_some_and(|newest| node.btime <= newest.created);
         if may_be_held { 0 } else { node.least_space() }
     }
 }

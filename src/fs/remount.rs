@@ -37,7 +37,7 @@ impl Fs {
 
     pub(crate) fn version(&self) -> VolumeVersion {
         let info = self.pages.info();
-        (info.header.uuid, info.last_commit.0, info.table)
+        (info.header.uuid, info.root.commit.0, info.table)
     }
 
     /// Lets go of a volume that was only read, for another `Fs` on it to [`Fs::take_over`].

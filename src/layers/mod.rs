@@ -4,6 +4,7 @@
 //! | Layer | What it adds |
 //! | --- | --- |
 //! | [`tree`] | Many files on one disk: copy-on-write, checksums, free space and commits |
+//! | [`compressed`] | A read-only disk, kept as compressed frames |
 //! | [`cache`] | A bounded cache of blocks |
 //! | [`queue`] | An order for waiting requests, and the merging of neighbours |
 //! | [`heartbeat`] | One writer, on storage that several machines share |
@@ -13,6 +14,7 @@
 //! [`slow`] delays each call, so that the others can be measured as on a slow disk.
 
 pub mod cache;
+pub(crate) mod compressed;
 pub(crate) mod heartbeat;
 pub(crate) mod nbd;
 pub mod passthrough;

@@ -7,12 +7,21 @@ pub(crate) mod pool;
 pub(crate) mod sys;
 pub(crate) mod waits;
 
+use std::sync::LazyLock;
+
 use crate::{Error, Result};
 
 /// Starts a thread that nobody joins.
 pub(crate) fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
     let started = std::thread::Builder::new().name(name.into()).spawn(work);
     started.map(drop).map_err(|cause| Error::io("cannot start a thread", cause))
+}
+
+/// How many cores this process may use. The first call reads files.
+pub(crate) fn cores() -> usize {
+    static CORES: LazyLock<usize> =
+        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    *CORES
 }
 
 /// A number from the kernel's source of randomness.

@@ -48,7 +48,7 @@ use self::writeback::WriteBatch;
 use crate::error::refuse_if;
 use crate::format::layout;
 use crate::layers::tree::interface::FileStore;
-pub(crate) use crate::layers::tree::interface::{Backing, Survey, VolumeChange};
+pub(crate) use crate::layers::tree::interface::{Backing, Survey, VolumeChange, VolumeInfo};
 use crate::os::waits::about_to_wait;
 use crate::store::Stats;
 use crate::{Error, Result};

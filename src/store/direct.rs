@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Block, BlockStore, DISK, Hint};
+use super::{Block, BlockStore, DISK, Hint, Ino};
 use crate::{Error, Result};
 
 /// A disk on which single blocks can be read and written past this machine's caches.
@@ -41,7 +41,11 @@ pub(crate) trait Direct: BlockStore {
 }
 
 pub(crate) fn read_one(disk: &(impl BlockStore + ?Sized), addr: u64) -> Result<Block> {
-    let block = disk.read(DISK, addr..addr + 1)?.pop();
+    read_one_in(disk, DISK, addr)
+}
+
+pub(super) fn read_one_in(store: &(impl BlockStore + ?Sized), ino: Ino, at: u64) -> Result<Block> {
+    let block = store.read(ino, at..at + 1)?.pop();
     block.ok_or_else(|| Error::Bug("a store returned no block".into()))
 }
 

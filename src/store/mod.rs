@@ -1,7 +1,8 @@
 //! The one interface of every layer from `tree` down.
 //!
 //! A store is an array of inodes, each an array of blocks. A layer holds the layer below and gives
-//! inode numbers its own meaning: files to `tree`, the one whole [`DISK`] to the layers under it.
+//! inode numbers its own meaning: files to `tree`, and whole disks to the layers under it. There,
+//! [`DISK`] is the volume's own, and each higher number is the read-only *base* of the one before.
 //!
 //! - Methods are called from several threads, and no layer makes a reader wait behind a lock that
 //!   is held across device I/O.
@@ -21,7 +22,9 @@ use std::sync::Arc;
 
 pub(crate) use block::checksum;
 pub use block::{BLOCK_SIZE, Block};
-pub use stats::{CacheStats, DeviceStats, PageStats, QueueStats, Stats, TreeStats};
+pub use stats::{
+    CacheStats, CompressedStats, DeviceStats, PageStats, QueueStats, Stats, TreeStats,
+};
 
 use crate::Result;
 
@@ -35,7 +38,7 @@ impl fmt::Display for Ino {
     }
 }
 
-/// The only inode of a store that is one whole disk.
+/// The inode of a store that is a volume's own disk. Most stores have no other.
 pub const DISK: Ino = Ino(0);
 
 /// A write of so many blocks is taken for file data, which a cache above holds too.
@@ -123,9 +126,19 @@ pub(crate) fn read_verified<T>(
     addr: u64,
     verify: impl Fn(Block) -> Result<T>,
 ) -> Result<T> {
+    read_verified_in(disk, DISK, addr, verify)
+}
+
+/// As [`read_verified`], for any inode.
+pub(crate) fn read_verified_in<T>(
+    store: &dyn BlockStore,
+    ino: Ino,
+    index: u64,
+    verify: impl Fn(Block) -> Result<T>,
+) -> Result<T> {
     let attempt = || {
-        let block = direct::read_one(disk, addr);
-        block.and_then(&verify).inspect_err(|_| disk.hint(DISK, addr..addr + 1, Hint::Suspect))
+        let block = direct::read_one_in(store, ino, index);
+        block.and_then(&verify).inspect_err(|_| store.hint(ino, index..index + 1, Hint::Suspect))
     };
     attempt().or_else(|_| attempt())
 }

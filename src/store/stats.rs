@@ -19,6 +19,8 @@ counters! {
         pages: PageStats,
         /// Commits and the intent log.
         tree: TreeStats,
+        /// The frames of a compressed image.
+        compressed: CompressedStats,
         /// The block cache.
         cache: CacheStats,
         /// The request queue.
@@ -41,6 +43,21 @@ counters! {
         commits: u64,
         /// Syncs that the intent log served.
         logged_syncs: u64,
+    }
+    /// The counters of the layer that decompresses frames.
+    CompressedStats {
+        /// Reads that found their frame in memory.
+        hits: u64,
+        /// Frames that were read from below and decompressed.
+        misses: u64,
+        /// Of those, the ones that nobody had asked for yet.
+        read_ahead: u64,
+        /// The bytes that those frames have in the image.
+        stored_bytes: u64,
+        /// Their bytes after decompression.
+        plain_bytes: u64,
+        /// The bytes of the frames in memory now.
+        cached_bytes: u64,
     }
     /// The counters of the block cache, in blocks.
     CacheStats {

@@ -7,11 +7,15 @@ use uuid::Uuid;
 
 use crate::format::header::Header;
 use crate::format::inode::{Inode, Kind, ROOT, Time};
+use crate::format::layout::{AMPLE_VOLUME_BLOCKS, new_log};
+use crate::format::root::Root;
 use crate::fs::{Atime, Fs};
 use crate::layers::cache::{Cache, Policy, WriteMode};
+use crate::layers::compressed;
 use crate::layers::queue::{self, Order, Queue};
 use crate::layers::span::BadCopy;
 use crate::layers::tree::Tree;
+use crate::layers::tree::superblock::Superblock;
 use crate::os::limits::JobLimits;
 pub(crate) use crate::os::limits::MIN_CACHE_SIZE;
 use crate::pages::{PageLimits, Pages};
@@ -27,7 +31,7 @@ pub struct Options {
     pub read_only: bool,
     /// Show this snapshot in place of the live files, read-only.
     pub snapshot: Option<Vec<u8>>,
-    /// Bytes of memory for pages and blocks together. At least 2 MiB, and by default 256 MiB or
+    /// Bytes of memory for pages, blocks and frames together. At least 2 MiB, and by default 256 MiB or
     /// what the limits of the process leave room for.
     pub cache_size: u64,
     /// The block cache's policy, or `None` to leave that layer out.
@@ -55,6 +59,8 @@ pub struct Options {
     pub(crate) patience: Duration,
     /// With more inodes than this in use, deleted files may keep their space until the end.
     pub(crate) most_counted_inodes: usize,
+    /// How many blocks an image that grows can come to have.
+    pub(crate) most_blocks: u64,
 }
 
 impl Default for Options {
@@ -75,6 +81,7 @@ impl Default for Options {
             logging: true,
             patience: Duration::from_secs(10),
             most_counted_inodes: LIMITS.most_counted_inodes(),
+            most_blocks: u64::MAX,
             read_ahead: 4 << 20,
         }
     }
@@ -90,15 +97,21 @@ impl Options {
         self.cache_size / BLOCK_SIZE as u64
     }
 
-    /// The block cache's part of the memory. Pages get the rest.
+    /// The block cache's part of the memory.
     fn cache_slots(&self) -> u64 {
         if self.cache.is_some() { self.cache_blocks() / 4 } else { 0 }
     }
 
-    fn page_limits(&self) -> PageLimits {
+    /// The part of the memory for decompressed frames, in blocks.
+    fn frame_blocks(&self, root: &Root) -> u64 {
+        if root.frames.is_some() { self.cache_blocks() * 3 / 8 } else { 0 }
+    }
+
+    /// Pages get the rest.
+    fn page_limits(&self, root: &Root) -> PageLimits {
         let dirty = self.cache_blocks() * u64::from(self.dirty_ratio) / 100;
-        let limits =
-            PageLimits::new(self.cache_blocks() - self.cache_slots(), dirty, self.commit_interval);
+        let pages = self.cache_blocks() - self.cache_slots() - self.frame_blocks(root);
+        let limits = PageLimits::new(pages, dirty, self.commit_interval);
         PageLimits {
             read_ahead: limits.read_ahead.min(self.read_ahead / BLOCK_SIZE as u64),
             ..limits
@@ -121,7 +134,11 @@ pub(crate) fn open(device: Store, options: &Options) -> Result<Fs> {
         return Err(Error::Unusable("the cache is too small; give it at least 2 MiB".into()));
     }
     let disk = block_layers(device, options, options.cache_slots());
-    let mut tree = Tree::open(disk, options.access() == Access::Write)?;
+    let superblock = Superblock::load(&disk)?;
+    let root = superblock.root.clone();
+    let disk = compressed::over(disk, &root, options.frame_blocks(&root) * BLOCK_SIZE as u64);
+    let mut tree = Tree::open_at(disk, superblock, options.access() == Access::Write)?;
+    tree.limit_length(options.most_blocks);
     tree.set_patience(options.patience);
     if options.background && options.read_ahead > 0 {
         tree.allow_prefetching();
@@ -130,7 +147,7 @@ pub(crate) fn open(device: Store, options: &Options) -> Result<Fs> {
         tree.show_snapshot(name)?;
     }
     let logged = tree.take_logged();
-    let pages = Pages::new(tree, options.page_limits());
+    let pages = Pages::new(tree, options.page_limits(&root));
     pages.recover(&logged, options.logging)?;
     if options.background {
         pages.start_threads()?;
@@ -148,6 +165,7 @@ impl Device {
         options.read_only |= self.access == Access::Read;
         if options.access() == Access::Write {
             self.check_size_limit()?;
+            options.most_blocks = self.most_blocks()?;
         }
         open(self.store.clone(), &options).map_err(|error| error.of_image(&self.name))
     }
@@ -179,6 +197,17 @@ impl Default for FormatOptions {
 
 /// Makes an empty filesystem on the whole of `device`, whatever it held.
 pub fn format(device: Store, options: &FormatOptions) -> Result<()> {
+    format_with(options, |header| Tree::format(device, header))
+}
+
+/// As [`format()`], for a volume of ample size whose image grows as it fills.
+pub(crate) fn format_growing(device: Store, options: &FormatOptions) -> Result<()> {
+    let (blocks, log) = (AMPLE_VOLUME_BLOCKS, new_log(AMPLE_VOLUME_BLOCKS, 0));
+    let root = Root { blocks, length: Some(log.end), log, ..Root::default() };
+    format_with(options, |header| Tree::format_as(device, header, root, 0))
+}
+
+fn format_with(options: &FormatOptions, tree: impl FnOnce(Header) -> Result<Tree>) -> Result<()> {
     let now = Time::from(options.created.unwrap_or_else(SystemTime::now));
     let header =
         Header::new(options.uuid.unwrap_or_else(Uuid::new_v4), now.seconds, &options.label)?;
@@ -191,6 +220,6 @@ pub fn format(device: Store, options: &FormatOptions) -> Result<()> {
         gid: options.gid,
         ..Inode::new(Kind::Directory, 0o755, ROOT, now)
     };
-    let pages = Pages::new(Tree::format(device, header)?, Options::default().page_limits());
+    let pages = Pages::new(tree(header)?, Options::default().page_limits(&Root::default()));
     Fs::format(&pages, hash_key, root)
 }

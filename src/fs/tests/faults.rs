@@ -66,7 +66,7 @@ fn with_file(length: usize) -> (Arc<Ram>, Ino, u64) {
     let ino = new_file(&fs, "file", &noise(length, 0));
     fs.close().unwrap();
     let root = Superblock::load(&(ram.clone() as Store)).unwrap().root;
-    let entry = walk::entry(&Disk::new(ram.clone(), root.blocks), &root.table, ino).unwrap();
+    let entry = walk::entry(&Disk::new(ram.clone(), &root), &root.table, ino).unwrap();
     let Pointer::Stored(top) = entry.root else { panic!("{entry:?}") };
     (ram, ino, top.addr.0)
 }

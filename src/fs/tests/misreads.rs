@@ -169,7 +169,7 @@ fn about_to_commit(patience: Duration) -> (Arc<Ram>, Arc<Misreader>, Fs, u64) {
     let ino = new_file(&fs, "file", &noise(10 * BLOCK_SIZE, 0));
     fs.commit().unwrap();
     let root = Superblock::load(&(ram.clone() as Store)).unwrap().root;
-    let entry = walk::entry(&Disk::new(ram.clone(), root.blocks), &root.table, ino).unwrap();
+    let entry = walk::entry(&Disk::new(ram.clone(), &root), &root.table, ino).unwrap();
     let Pointer::Stored(top) = entry.root else { panic!("{entry:?}") };
     fs.write(ino, 10 * PAGE, &[1; BLOCK_SIZE]).unwrap();
     new_file(&fs, "other", &noise(9000, 1));

@@ -85,6 +85,8 @@ pub(crate) struct Description {
     pub used_bytes: u64,
     pub free_bytes: u64,
     pub files: u64,
+    #[serde(flatten)]
+    pub footprint: crate::fs::Footprint,
 }
 
 impl From<Info> for Description {
@@ -102,6 +104,7 @@ impl From<Info> for Description {
             used_bytes: bytes(usage.blocks.saturating_sub(usage.free_blocks)),
             free_bytes: bytes(usage.available_blocks),
             files: usage.files.saturating_sub(usage.free_files),
+            footprint: info.footprint,
         }
     }
 }

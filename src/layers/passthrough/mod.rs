@@ -76,28 +76,48 @@ impl Passthrough {
         access: Access,
         mounted_at: impl FnOnce() -> Option<PathBuf>,
     ) -> Result<Passthrough> {
-        let name = escape_path(path);
         let file = open::image(path, access)?;
         let no_flock = lock::acquire(&file, path, access, mounted_at)?;
         let exclusive = lock::open_exclusively(&file, path, access)?;
+        let image = Passthrough::on(file, path, escape_path(path), access)?;
+        Ok(Passthrough { exclusive, no_flock, ..image })
+    }
+
+    /// An empty disk in a nameless file in `TMPDIR`, which is gone once this is dropped.
+    pub(crate) fn temporary() -> Result<Passthrough> {
+        let folder = std::env::temp_dir();
+        let name = format!("a temporary file in {}", escape_path(&folder));
+        let file = open::nameless(&folder).map_err(|cause| {
+            Error::Unusable(format!(
+                "{name}: {cause}; set TMPDIR to a directory that you can write"
+            ))
+        })?;
+        Passthrough::on(file, &folder, name, Access::Write)
+    }
+
+    fn on(file: File, path: &Path, name: String, access: Access) -> Result<Passthrough> {
         let bytes = host::length(&file).map_err(|cause| Error::io(&name, cause))?;
         let is_local = host::is_local(&file);
         // A block device reports a lost write from the flush, wherever its disk is.
         let is_remote = !is_local && file.metadata().is_ok_and(|it| it.is_file());
         let keep = if is_remote { Keep::Blocks } else { Keep::Checksums };
         Ok(Passthrough {
-            exclusive,
+            exclusive: None,
             direct: OnceLock::new(),
             file,
             path: path.into(),
             is_local,
-            no_flock,
+            no_flock: None,
             name,
             access,
             blocks: AtomicU64::new(bytes / BLOCK_BYTES),
             resend: Resend::new(keep),
             stats: Mutex::default(),
         })
+    }
+
+    pub(crate) fn is_block_device(&self) -> bool {
+        self.file.metadata().is_ok_and(|found| !found.is_file())
     }
 
     /// Whether the lock is known to reach every program that can open the image.

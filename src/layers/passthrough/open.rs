@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 
 use nix::errno::Errno;
@@ -31,6 +31,17 @@ pub(super) fn image(path: &Path, access: Access) -> Result<File> {
             return path_refusal(path, format!("cannot be written ({cause}); {way_out}"));
         }
         explain(path, cause)
+    })
+}
+
+/// Creates a file that no name leads to. On a host that cannot, it has one for a moment.
+pub(super) fn nameless(folder: &Path) -> io::Result<File> {
+    let mut options = File::options();
+    options.read(true).write(true).mode(0o600);
+    options.clone().custom_flags(libc::O_TMPFILE).open(folder).or_else(|_| {
+        let path = folder.join(format!(".stratafs-{}", uuid::Uuid::new_v4().simple()));
+        let file = options.create_new(true).open(&path)?;
+        fs::remove_file(path).map(|()| file)
     })
 }
 

@@ -60,8 +60,8 @@ impl NodeId {
     }
 
     /// The same as a pointer, to read it by. It has no birth.
-    pub fn stored(self, summary: &Summary) -> Option<Stored> {
-        let [addr, copy] = self.addrs(summary)?;
+    pub fn stored(self, disk: &Disk, summary: &Summary) -> Option<Stored> {
+        let [addr, copy] = self.addrs(summary)?.map(|addr| disk.own(addr.0));
         Some(Stored { addr, copy: Some(copy), checksum: summary.checksum, birth: Commit(0) })
     }
 }
@@ -127,7 +127,7 @@ impl Bitmap {
                 return Err(error.clone());
             }
             let summary = self.summary(disk, id)?;
-            let near = id.addrs(&summary).map_or(Addr(0), |[addr, _]| addr);
+            let near = disk.own(id.addrs(&summary).map_or(0, |[addr, _]| addr.0));
             match disk.retry(near, || read(disk, id, &summary)) {
                 Ok(block) => drop(self.nodes.insert(id, block)),
                 Err(error @ Error::Damaged(_)) => {
@@ -222,7 +222,7 @@ impl Bitmap {
 }
 
 fn read(disk: &Disk, id: NodeId, summary: &Summary) -> Result<Block> {
-    let Some(stored) = id.stored(summary) else { return Ok(Block::zeros()) };
+    let Some(stored) = id.stored(disk, summary) else { return Ok(Block::zeros()) };
     let block = disk.read_either(&stored)?;
     let used = match id.level {
         0 => block

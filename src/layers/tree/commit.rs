@@ -17,7 +17,7 @@ pub(crate) fn publish_root(
 ) -> Result<usize> {
     let (slot, record) = (1 - last_slot, root.encode());
     let copies = both_copies(ROOTS[slot]).map(|addr| (addr, record.clone()));
-    let spare = (SPARE.0 < root.blocks).then(|| (SPARE, Spare::encode(header, root)));
+    let spare = (SPARE.0 < root.extent()).then(|| (SPARE, Spare::encode(header, root)));
 
     // A root must never be durable before the blocks that it points to.
     disk.flush()?;

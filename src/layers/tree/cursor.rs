@@ -40,7 +40,7 @@ impl Cursor {
             let parent = Position { level, first: position.first - position.first % span(level) };
             Pointer::at(&self.block(disk, parent)?, position.first / span(position.level) % FANOUT)?
         };
-        Ok(if let Pointer::Stored(stored) = pointer { Some(stored) } else { None })
+        Ok(pointer.stored())
     }
 
     fn block(&mut self, disk: &Disk, position: Position) -> Result<Block> {

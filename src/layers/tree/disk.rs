@@ -1,6 +1,8 @@
 //! The store below `tree`, seen through checksums: a block is returned only if it verifies.
 //!
-//! [`verify`] alone judges a block, and [`read_verified`] alone reads one again that has failed.
+//! - [`verify`] alone judges a block, and [`read_verified_in`] alone reads one again that has failed.
+//! - [`Disk::locate`] alone turns an address into an inode of that store. Only the volume's own disk
+//!   is written.
 
 use std::ops::Range;
 use std::sync::OnceLock;
@@ -8,15 +10,24 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::retry::RetryBudget;
 use crate::format::Addr;
+use crate::format::frames::SLOTS;
 use crate::format::layout::is_allocatable;
-use crate::format::pointer::{Pointer, Stored};
-use crate::store::{Block, DISK, Hint, Store, read_verified};
+use crate::format::pointer::{FANOUT, Pointer, Stored};
+use crate::format::root::Root;
+use crate::store::{Block, DISK, Hint, Ino, Store, read_verified_in};
 use crate::{Error, Result};
 
 pub(crate) struct Disk {
     pub below: Store,
     /// The size of the volume.
     blocks: AtomicU64,
+    /// How many of those the image has, if it grows as it fills.
+    length: Option<AtomicU64>,
+    /// The most that it can come to have.
+    pub(super) limit: u64,
+    /// The size of each base, by its number.
+    bases: Vec<u64>,
+    has_frames: bool,
     /// The flush that failed. After it nothing is written, and no flush succeeds.
     failed: OnceLock<Error>,
     last_warned: AtomicU64,
@@ -42,34 +53,118 @@ fn verify(block: Block, stored: &Stored) -> Option<Block> {
 }
 
 impl Disk {
-    pub fn new(below: Store, blocks: u64) -> Disk {
+    /// `below` must have an inode for each base of `root`.
+    pub fn new(below: Store, root: &Root) -> Disk {
         let (failed, last_warned, retry_budget, prefetches) = Default::default();
-        Disk { below, blocks: blocks.into(), failed, last_warned, retry_budget, prefetches }
+        let inodes = (1..=root.bases).rev().map(|depth| Ino(depth.into()));
+        Disk {
+            blocks: root.blocks.into(),
+            length: root.length.map(AtomicU64::new),
+            limit: u64::MAX,
+            bases: inodes.map(|ino| below.size(ino).unwrap_or(0)).collect(),
+            has_frames: root.frames.is_some(),
+            below,
+            failed,
+            last_warned,
+            retry_budget,
+            prefetches,
+        }
     }
 
+    /// The size of the volume, as far as its image can grow.
     pub fn blocks(&self) -> u64 {
-        self.blocks.load(Relaxed)
+        self.blocks.load(Relaxed).min(self.limit)
     }
 
     pub fn set_blocks(&self, blocks: u64) {
         self.blocks.store(blocks, Relaxed);
     }
 
+    /// How many blocks of the volume the image has.
+    pub fn extent(&self) -> u64 {
+        self.length.as_ref().unwrap_or(&self.blocks).load(Relaxed)
+    }
+
+    /// Makes the image have at least so many blocks. The next flush makes that durable.
+    pub fn extend(&self, blocks: u64) -> Result<()> {
+        if self.below.size(DISK)? < blocks {
+            self.while_usable(|| self.below.set_size(DISK, blocks))?;
+        }
+        self.length.iter().for_each(|length| _ = length.fetch_max(blocks, Relaxed));
+        Ok(())
+    }
+
+    /// The address of a block of the volume's own disk.
+    pub fn own(&self, block: u64) -> Addr {
+        Addr::on(self.bases.len() as u8, block)
+    }
+
+    /// Every address that its own disk could have.
+    pub fn own_addrs(&self) -> Range<u64> {
+        self.own(0).0..self.own(Addr::DISK_BLOCKS).0
+    }
+
+    pub fn is_own(&self, addr: Addr) -> bool {
+        usize::from(addr.disk()) == self.bases.len()
+    }
+
+    pub fn is_in_frame(&self, addr: Addr) -> bool {
+        self.has_frames && addr.disk() == 0
+    }
+
+    /// Whether other pointers may lead to the same block as this one at `level`, wherever they stand.
+    pub fn may_repeat(&self, stored: &Stored, level: u8) -> bool {
+        level == 0 && stored.copy.is_none() && self.is_in_frame(stored.addr)
+    }
+
+    /// The inode and the blocks of the store below, if a run of addresses lies within one disk.
+    pub fn locate(&self, addrs: Range<u64>) -> Option<(Ino, Range<u64>)> {
+        let first = Addr(addrs.start);
+        let depth = self.bases.len().checked_sub(first.disk().into())?;
+        let size = self.bases.get(usize::from(first.disk())).copied().unwrap_or(self.extent());
+        let run = first.block()..first.block() + addrs.end.checked_sub(addrs.start)?;
+        (run.end <= size).then_some((Ino(depth as u64), run))
+    }
+
+    pub fn hint(&self, addrs: Range<u64>, hint: Hint) {
+        if let Some((ino, run)) = self.locate(addrs) {
+            self.below.hint(ino, run, hint);
+        }
+    }
+
+    /// Whether a pointer may lead to this address.
+    pub fn is_possible(&self, addr: Addr) -> bool {
+        self.locate(addr.0..addr.0 + 1).is_some()
+            && (self.is_in_frame(addr) || is_allocatable(addr.block(), u64::MAX))
+    }
+
     /// Refuses a pointer that leads outside the blocks that can be allocated.
     pub fn check_bounds(&self, stored: &Stored) -> Result<()> {
-        match stored.addrs().find(|&addr| !is_allocatable(addr, self.blocks())) {
-            Some(addr) => {
-                Err(Error::damaged(format!("a pointer leads to impossible block {addr}")))
+        let impossible = stored.addrs().find(|&addr| !self.is_possible(addr));
+        impossible.map_or(Ok(()), |addr| Err(self.impossible(addr)))
+    }
+
+    fn impossible(&self, addr: Addr) -> Error {
+        Error::damaged(format!("a pointer leads to impossible {}", self.describe(addr)))
+    }
+
+    fn describe(&self, addr: Addr) -> String {
+        match usize::from(addr.disk()) {
+            _ if self.is_own(addr) => format!("block {addr}"),
+            _ if self.is_in_frame(addr) => {
+                format!("block {} of frame {}", addr.0 % SLOTS, addr.0 / SLOTS)
             }
-            None => Ok(()),
+            disk if disk < self.bases.len() => format!("block {addr} of a base"),
+            _ => format!("block {}", addr.0),
         }
     }
 
     /// Reads one copy of a block.
     pub fn read_copy(&self, addr: Addr, stored: &Stored) -> Result<Block> {
-        read_verified(&*self.below, addr.0, |block| {
-            verify(block, stored)
-                .ok_or_else(|| Error::damaged(format!("block {addr} fails its checksum")))
+        let (ino, run) = self.locate(addr.0..addr.0 + 1).ok_or_else(|| self.impossible(addr))?;
+        read_verified_in(&*self.below, ino, run.start, |block| {
+            let wrong = || Error::damaged(format!("{} fails its checksum", self.describe(addr)));
+            verify(block, stored).ok_or_else(wrong)
         })
     }
 
@@ -103,7 +198,22 @@ impl Disk {
 
     /// Reads neighbours with one call. An error shows again when its block is read alone.
     pub fn read_run(&self, addrs: Range<u64>) -> Run {
-        Run(self.below.read(DISK, addrs).unwrap_or_default().into_iter())
+        let blocks = self.locate(addrs).and_then(|(ino, run)| self.below.read(ino, run).ok());
+        Run(blocks.unwrap_or_default().into_iter())
+    }
+
+    /// Brings the blocks under a pointer block into the cache, with one call for each run.
+    pub fn read_children(&self, node: &Block) {
+        let children = (0..FANOUT).filter_map(|slot| Pointer::at(node, slot).ok()?.stored());
+        self.read_into_cache(children.map(|child| child.addr));
+    }
+
+    pub fn read_into_cache(&self, addrs: impl Iterator<Item = Addr>) {
+        // A frame is read whole anyway.
+        let addrs: Vec<u64> = addrs.filter(|&it| !self.is_in_frame(it)).map(|it| it.0).collect();
+        for run in addrs.chunk_by(|a, b| a + 1 == *b) {
+            self.read_run(run[0]..run[0] + run.len() as u64);
+        }
     }
 
     /// Reads what many pointers lead to, with one call for each run of neighbours. The caller is to
@@ -116,12 +226,10 @@ impl Disk {
             _ => false,
         }) {
             let mut together = match run {
-                [Pointer::Stored(first), .., Pointer::Stored(last)]
-                    if last.addr.0 < self.blocks() =>
-                {
+                [Pointer::Stored(first), .., Pointer::Stored(last)] => {
                     let addrs = first.addr.0..last.addr.0 + 1;
                     let together = self.read_run(addrs.clone());
-                    self.below.hint(DISK, addrs, Hint::Unneeded);
+                    self.hint(addrs, Hint::Unneeded);
                     together
                 }
                 _ => Run::default(),
@@ -140,13 +248,14 @@ impl Disk {
     fn read_without_keeping(&self, pointer: &Pointer) -> Result<Block> {
         let block = self.read(pointer);
         if let Pointer::Stored(Stored { addr, .. }) = pointer {
-            self.below.hint(DISK, addr.0..addr.0 + 1, Hint::Unneeded);
+            self.hint(addr.0..addr.0 + 1, Hint::Unneeded);
         }
         block
     }
 
+    /// Writes to the volume's own disk, whether or not `start` has that disk's number.
     pub fn write(&self, start: Addr, blocks: &[Block]) -> Result<()> {
-        self.while_usable(|| self.below.write(DISK, start.0, blocks))
+        self.while_usable(|| self.below.write(DISK, start.block(), blocks))
     }
 
     /// Writes blocks in any order, with one call for each run of neighbours.

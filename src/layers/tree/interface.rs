@@ -4,6 +4,7 @@
 //! Any thread may use the [`FileStore`], and none of its reads waits for the one [`FileWriter`].
 
 use std::ops::Range;
+use std::sync::Arc;
 
 pub(crate) use super::Room;
 pub(crate) use super::change::{Backing, Change, Cost};
@@ -13,11 +14,11 @@ pub(crate) use super::survey::Survey;
 pub(crate) use super::walk::overlap;
 use super::{Snapshots, Tree, View, Writer, walk};
 use crate::Result;
-use crate::format::Commit;
 use crate::format::header::Header;
 use crate::format::inode::Time;
 use crate::format::log::Patch;
 use crate::format::pointer::{FileEntry, Pointer};
+use crate::format::root::Root;
 use crate::store::{Block, BlockStore, Ino, Stats};
 
 pub(crate) struct FileStore(Tree);
@@ -26,7 +27,8 @@ pub(crate) struct FileWriter<'a>(Writer<'a>);
 
 pub(crate) struct VolumeInfo<'a> {
     pub header: &'a Header,
-    pub last_commit: Commit,
+    /// That of the last commit.
+    pub root: Arc<Root>,
     /// Its checksum stands for all the live files.
     pub table: FileEntry,
     pub snapshots: Snapshots,
@@ -37,7 +39,7 @@ pub(crate) enum VolumeChange<'a> {
     CreateSnapshot { name: &'a [u8], created: Time },
     DeleteSnapshot(SnapshotSurvey),
     RollBack { name: &'a [u8], delete_later: bool },
-    Grow { blocks: u64 },
+    Grow { blocks: u64, lengthens_log: bool },
     Logging(bool),
 }
 
@@ -125,8 +127,8 @@ impl FileStore {
     }
 
     pub fn info(&self) -> VolumeInfo<'_> {
-        let View { commit, table, snapshots, .. } = self.0.view.lock().clone();
-        VolumeInfo { header: &self.0.header, last_commit: commit, table, snapshots }
+        let View { root, table, snapshots, .. } = self.0.view.lock().clone();
+        VolumeInfo { header: &self.0.header, root, table, snapshots }
     }
 
     /// The blocks that deleting a snapshot would free.
@@ -135,7 +137,7 @@ impl FileStore {
         let mut blocks = 0;
         let rank = view.snapshots.rank(name)?;
         view.snapshots.own_blocks(&self.0.disk, rank, view.table, |block| {
-            blocks += block.addrs().count() as u64
+            blocks += block.addrs().filter(|&addr| self.0.disk.is_own(addr)).count() as u64
         })?;
         Ok(blocks)
     }
@@ -166,7 +168,14 @@ impl FileWriter<'_> {
             VolumeChange::CreateSnapshot { name, created } => self.0.create_snapshot(name, created),
             VolumeChange::DeleteSnapshot(survey) => self.0.delete_snapshot(survey),
             VolumeChange::RollBack { name, delete_later } => self.0.roll_back(name, delete_later),
-            VolumeChange::Grow { blocks } => self.0.grow(blocks),
+            VolumeChange::Grow { blocks, lengthens_log } => {
+                let gained = self.0.grow(blocks)?;
+                // A short log serves too, and the growth must be committed whatever happens here.
+                if lengthens_log && let Err(error) = self.0.lengthen_log(gained) {
+                    log::warn!("the intent log keeps its size: {error}");
+                }
+                Ok(())
+            }
             // Whether commits open an intent log from now on. The next one ends the old log.
             VolumeChange::Logging(logging) => {
                 self.0.draft.logging = logging;

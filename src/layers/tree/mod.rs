@@ -45,15 +45,15 @@ use self::superblock::Superblock;
 use self::writer::CommitDraft;
 pub(crate) use self::writer::Writer;
 use crate::error::refuse_if;
-use crate::format::Commit;
-use crate::format::header::Header;
+use crate::format::header::{Features, Header};
 use crate::format::layout::{
     self, HEADER, MAX_VOLUME_BLOCKS, MIN_VOLUME_BLOCKS, ROOTS, both_copies,
 };
 use crate::format::log::Patch;
 use crate::format::pointer::{FileEntry, MAX_FILE_BLOCKS, MAX_FILES};
 use crate::format::root::Root;
-use crate::store::{Block, BlockStore, DISK, Ino, Stats, Store};
+use crate::store::{BLOCK_SIZE, Block, BlockStore, DISK, Ino, Stats, Store};
+use crate::text::human_size;
 use crate::{Error, Result};
 
 /// How much space there is, in blocks.
@@ -71,7 +71,8 @@ pub(crate) struct Room {
 struct View {
     table: FileEntry,
     snapshots: Snapshots,
-    commit: Commit,
+    /// That of the last commit.
+    root: Arc<Root>,
     /// Shared by the reads that began since the last commit.
     readers: Arc<()>,
 }
@@ -97,16 +98,26 @@ impl Tree {
         if !(MIN_VOLUME_BLOCKS..=MAX_VOLUME_BLOCKS).contains(&blocks) {
             return Err(Error::Unusable("a volume has from 16 MiB to 2 PiB".into()));
         }
-        let log = layout::new_log(blocks);
-        let root = Root { uuid: header.uuid, blocks, log: log.clone(), ..Root::default() };
+        let root = Root { blocks, log: layout::new_log(blocks, 0), ..Root::default() };
+        Tree::format_as(below, header, root, 0)
+    }
+
+    /// As [`Tree::format`], with what `root` says of sizes and files. The first `used` allocatable
+    /// blocks have been written already.
+    pub fn format_as(below: Store, mut header: Header, root: Root, used: u64) -> Result<Tree> {
+        header.features.required &= !Features::OF_ROOT;
+        header.features.required |= root.required_features();
+        let root = Root { uuid: header.uuid, space: Default::default(), ..root };
+        let taken = layout::allocatable_runs(0..used).chain([root.log.clone()]);
         let tree = Tree::new(below, header, root, 0, true);
+        tree.disk.extend(tree.disk.extent())?;
 
         // Whatever volume was here must be gone before its blocks are overwritten.
         spare::erase(&tree.disk.below)?;
         tree.disk.write(HEADER, &vec![Block::zeros(); layout::FIXED_BLOCKS as usize])?;
         tree.disk.flush()?;
         let mut writer = tree.writer();
-        writer.draft.space.bitmap.mark(&tree.disk, log, true)?;
+        taken.into_iter().try_for_each(|run| writer.draft.space.take(&tree.disk, run))?;
         // Each of the two slots gets a root, so that an empty one always means damage.
         for _ in ROOTS {
             writer.draft.changed = true;
@@ -125,8 +136,9 @@ impl Tree {
     }
 
     /// Opens the volume at its newest root. One that had to be salvaged opens read-only.
-    pub fn open(below: Store, writable: bool) -> Result<Tree> {
-        let Superblock { header, root, slot, salvage, bad_copies, .. } = Superblock::load(&below)?;
+    /// `below` has the inodes of its bases too.
+    pub fn open_at(below: Store, superblock: Superblock, writable: bool) -> Result<Tree> {
+        let Superblock { header, root, slot, salvage, bad_copies, .. } = superblock;
         header.check_supported(writable)?;
         for (addr, error) in &bad_copies {
             log::warn!("block {addr}: {error}; fsck-stratafs --repair mends this");
@@ -160,6 +172,29 @@ impl Tree {
         Ok(tree)
     }
 
+    /// Opens a volume that has no base.
+    #[cfg(test)]
+    pub fn open(below: Store, writable: bool) -> Result<Tree> {
+        Tree::open_at(below.clone(), Superblock::load(&below)?, writable)
+    }
+
+    /// Says how long an image that grows can become. With no room beyond its log, it is read-only.
+    pub fn limit_length(&mut self, blocks: u64) {
+        /// More than the reserve, without which nothing can be written.
+        const LEAST_ROOM: u64 = 1024;
+        let root = &self.draft.get_mut().root;
+        let least = root.extent().max(root.log.end + LEAST_ROOM);
+        if root.length.is_some() && blocks >= least {
+            self.disk.limit = blocks;
+        } else if root.length.is_some() && std::mem::take(&mut self.writable) {
+            log::warn!(
+                "the image cannot grow here, so the volume is read-only; to write to it, make its \
+                 export, its device or `ulimit -f` larger than {}",
+                human_size(least * BLOCK_SIZE as u64)
+            );
+        }
+    }
+
     fn keep_read_only(&mut self, why: String) {
         log::warn!("{why}; the volume is read-only until fsck-stratafs --repair has run");
         self.writable = false;
@@ -169,12 +204,12 @@ impl Tree {
         let view = View {
             table: root.table,
             snapshots: Snapshots::default(),
-            commit: root.commit,
+            root: root.clone().into(),
             readers: Arc::default(),
         };
         let space = Space::new(&root);
         Tree {
-            disk: Disk::new(below, root.blocks),
+            disk: Disk::new(below, &root),
             header,
             writable,
             view: Mutex::new(view),

@@ -9,8 +9,9 @@ use super::disk::Disk;
 use super::walk::{self, Position};
 use crate::Result;
 use crate::error::unless_damaged;
+use crate::format::Addr;
 use crate::format::pointer::{ENTRIES_PER_BLOCK, FileEntry, Pointer};
-use crate::store::{Block, DISK, Hint, Ino};
+use crate::store::{Block, Hint, Ino};
 
 /// Runs this close together are cheaper to read as one.
 const MAX_GAP: u64 = 8;
@@ -25,14 +26,13 @@ impl Disk {
 
     /// Hints some runs of addresses, which may come in any order.
     fn read_soon(&self, mut runs: Vec<Range<u64>>) {
-        runs.retain(|run| run.end <= self.blocks());
         runs.sort_unstable_by_key(|run| run.start);
         runs.dedup_by(|next, run| {
             let joins = next.start <= run.end + MAX_GAP;
             run.end = if joins { run.end.max(next.end) } else { run.end };
             joins
         });
-        runs.into_iter().for_each(|run| self.below.hint(DISK, run, Hint::ReadSoon));
+        runs.into_iter().for_each(|run| self.hint(run, Hint::ReadSoon));
     }
 
     /// Asks for blocks that the caller is about to read one after another.
@@ -55,8 +55,7 @@ impl Disk {
     /// Reads a short file's data and its pointer block with one call, before a read of `run`.
     pub(super) fn read_short_file(&self, file: &FileEntry, run: &Range<u64>) {
         if self.is_slow()
-            && let Some(addrs) = guess_whole(file, run)
-            && addrs.end <= self.blocks()
+            && let Some(addrs) = guess_whole(self, file, run)
         {
             self.read_run(addrs);
         }
@@ -70,16 +69,17 @@ fn run_of(pointer: &Pointer) -> Option<Range<u64>> {
 
 /// Where a file probably lies that has one pointer block, if `run` is all of it: a file that was
 /// written at once has its data right before that block.
-fn guess_whole(file: &FileEntry, run: &Range<u64>) -> Option<Range<u64>> {
+fn guess_whole(disk: &Disk, file: &FileEntry, run: &Range<u64>) -> Option<Range<u64>> {
     let is_whole = file.height == 1 && run.start == 0 && file.length <= run.end;
-    let top = run_of(&file.root).filter(|_| is_whole)?;
+    let top = run_of(&file.root).filter(|top| is_whole && !disk.is_in_frame(Addr(top.start)))?;
     Some(top.start.saturating_sub(file.length)..top.end)
 }
 
 /// Asks for runs of several files, one level of all their pointer trees at a time.
 fn descend_together(disk: &Disk, files: &[(FileEntry, Range<u64>)]) -> Result<()> {
     let mut level = Vec::new();
-    let mut addrs: Vec<_> = files.iter().filter_map(|(file, run)| guess_whole(file, run)).collect();
+    let mut addrs: Vec<_> =
+        files.iter().filter_map(|(file, run)| guess_whole(disk, file, run)).collect();
     for (file, run) in files {
         let (top, run) = (Position::root_of(file), run.start..run.end.min(file.length));
         if !run.is_empty() && run.start < top.blocks().end {

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::disk::Disk;
 use crate::format::Addr;
 use crate::format::layout::{HEADER, both_copies};
-use crate::store::{DISK, Hint, read_verified};
+use crate::store::{Hint, read_verified_in};
 use crate::{Error, Result};
 
 /// Beyond a bad stretch of a disk, and nearly always on the same member of a span.
@@ -65,13 +65,19 @@ impl Disk {
     }
 
     /// Whether the device can be read at its start and `near` an address.
-    pub(super) fn answers(&self, Addr(near): Addr) -> bool {
-        let is_readable = |addr: u64| {
-            self.below.hint(DISK, addr..addr + 1, Hint::Suspect);
-            read_verified(&*self.below, addr, Ok).is_ok()
+    pub(super) fn answers(&self, near: Addr) -> bool {
+        // Where a frame lies is not known here. Some blocks of its image must do.
+        let near = if self.is_in_frame(near) { Addr::on(1, 0) } else { near };
+        let read = |block: u64| {
+            let addr = Addr::on(near.disk(), block).0;
+            let (ino, run) = self.locate(addr..addr + 1)?;
+            self.below.hint(ino, run, Hint::Suspect);
+            Some(read_verified_in(&*self.below, ino, block, Ok).is_ok())
         };
-        let around = [near.checked_sub(NEARBY), Some(near + NEARBY)].into_iter().flatten();
-        both_copies(HEADER).into_iter().any(|header| is_readable(header.0))
-            && around.filter(|&addr| addr < self.blocks()).any(is_readable)
+        let around = [near.block().checked_sub(NEARBY), Some(near.block() + NEARBY)];
+        let mut around = around.into_iter().flatten().filter_map(read).peekable();
+        // An image that grows may be too short to have such blocks.
+        both_copies(HEADER).into_iter().any(|header| read(header.0) == Some(true))
+            && (around.peek().is_none() || around.any(|is_readable| is_readable))
     }
 }

@@ -64,6 +64,8 @@ pub(crate) struct Rewrite<'a> {
     pub kept: Kept,
     /// The volume's count of reserved blocks.
     pub(super) reserved: u64,
+    /// How many blocks in frames have been let go. Nothing of a base is freed.
+    pub(super) dropped_from_frames: u64,
     /// About how many more blocks each lane will be asked for.
     expected: [u64; 2],
     /// Allocated, and not used yet.
@@ -86,6 +88,7 @@ impl<'a> Rewrite<'a> {
             birth,
             kept: Kept::default(),
             reserved,
+            dropped_from_frames: 0,
             expected: [0; 2],
             unused: [0..0, 0..0],
             allocated: Vec::new(),
@@ -127,7 +130,7 @@ impl<'a> Rewrite<'a> {
 
     fn table_leaf(&self, table: &FileEntry, index: u64) -> Result<Block> {
         let read = || self.disk.read(&walk::pointer(self.disk, table, index)?);
-        let near = if let Pointer::Stored(top) = table.root { top.addr } else { Addr(0) };
+        let near = if let Pointer::Stored(top) = table.root { top.addr } else { self.disk.own(0) };
         match self.disk.retry(near, read) {
             Err(error @ Error::Damaged(_)) => {
                 log::error!("the file table: {error}; run fsck-stratafs");
@@ -247,7 +250,7 @@ impl<'a> Rewrite<'a> {
         {
             self.write_output()?;
         }
-        let mut last = Addr(0);
+        let mut last = disk.own(0);
         let subtree = FileEntry { root, height: position.level, ..FileEntry::default() };
         walk::walk(disk, &subtree, &WHOLE_FILE, &mut |position, pointer| {
             if let Ok(Pointer::Stored(stored)) = pointer {
@@ -301,7 +304,14 @@ impl<'a> Rewrite<'a> {
         }
     }
 
-    pub(super) fn free_run(&mut self, run: Range<u64>) {
+    /// Frees a run of addresses, unless they lie in a base.
+    pub(super) fn free_run(&mut self, addrs: Range<u64>) {
+        let (first, length) = (Addr(addrs.start), addrs.end - addrs.start);
+        if !self.disk.is_own(first) {
+            self.dropped_from_frames += if self.disk.is_in_frame(first) { length } else { 0 };
+            return;
+        }
+        let run = first.block()..first.block() + length;
         if run.start != self.freeing.end {
             self.end_freed_run();
             self.freeing.start = run.start;
@@ -338,14 +348,16 @@ impl<'a> Rewrite<'a> {
             let run = match self.space.allocate(self.disk, lane, *expected + EXTRA) {
                 Ok(run) => run,
                 // The last free blocks may be in the other lane's hands.
-                Err(error) => return self.unused[1 - own].next().map(Addr).ok_or(error),
+                Err(error) => {
+                    return self.unused[1 - own].next().map(|it| self.disk.own(it)).ok_or(error);
+                }
             };
             self.allocated.push(run.clone());
             self.unused[own] = run;
         }
         *expected = expected.saturating_sub(1);
         self.unused[own].start += 1;
-        Ok(Addr(self.unused[own].start - 1))
+        Ok(self.disk.own(self.unused[own].start - 1))
     }
 
     fn write_output(&mut self) -> Result<()> {

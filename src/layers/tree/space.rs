@@ -3,6 +3,9 @@
 //! A freed block is clear in the bitmap at once, for the next commit to record, but it is *deferred*:
 //! it is handed out again only when that commit is durable and the reads begun before it have ended.
 //! Discards happen under the same lock as allocation, so one never overtakes a later write.
+//!
+//! Blocks have their numbers on the volume's own disk here. An image that grows is extended only
+//! when little of it is free, so its length follows what is in use and not what was ever written.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -13,8 +16,7 @@ use rangemap::RangeSet;
 
 use super::bitmap::{Bitmap, NodeId};
 use super::disk::Disk;
-use crate::format::Addr;
-use crate::format::layout::{FIXED_BLOCKS, GROUP_BLOCKS, capacity, is_allocatable};
+use crate::format::layout::{FIXED_BLOCKS, GROUP_BLOCKS, capacity, is_allocatable, length_for};
 use crate::format::root::Root;
 use crate::store::{DISK, Hint};
 use crate::{Error, Result};
@@ -24,6 +26,10 @@ const LONG_RUN: u64 = 16;
 const GROUPS_TO_SEARCH: u32 = 4;
 /// How far second copies lie from the first.
 const COPY_DISTANCE: u64 = 8192;
+/// An image that grows gets this many free blocks, and an eighth of those that were written to it.
+const LEAST_SLACK: u64 = 512;
+/// How many groups are searched for a run that must be whole.
+const GROUPS_FOR_WHOLE_RUN: usize = 16;
 /// How far the search for free blocks goes back after a commit.
 const REWIND: u64 = 256;
 /// A shorter discard costs the host more than it returns.
@@ -63,6 +69,8 @@ struct Goal {
 
 pub(crate) struct Space {
     pub(super) bitmap: Bitmap,
+    /// The blocks in use that hold frames.
+    region_blocks: u64,
     goals: [Goal; 2],
     deferred: RangeSet<u64>,
     pub(super) deferred_blocks: u64,
@@ -80,6 +88,7 @@ impl Space {
     pub fn new(root: &Root) -> Space {
         Space {
             bitmap: Bitmap::new(root.space, root.blocks),
+            region_blocks: root.own_frames().map_or(0, |frames| frames.region_blocks()),
             goals: [Goal { next: 0, any_run: false }; 2],
             deferred: RangeSet::new(),
             deferred_blocks: 0,
@@ -100,13 +109,71 @@ impl Space {
         self.bitmap.mark(disk, run, true).map(drop)
     }
 
+    /// Takes a run of `length` blocks within one group, near the end of the image.
+    pub(super) fn take_whole_run(
+        &mut self,
+        disk: &Disk,
+        length: u64,
+    ) -> Result<Option<Range<u64>>> {
+        self.keep_slack(disk, 2 * length)?;
+        for group in (0..disk.extent().div_ceil(GROUP_BLOCKS)).rev().take(GROUPS_FOR_WHOLE_RUN) {
+            let end = disk.extent().min((group + 1) * GROUP_BLOCKS);
+            if self.load_group(disk, group)?
+                && let Some(run) =
+                    self.find(disk, group * GROUP_BLOCKS + FIXED_BLOCKS..end, length..length)?
+            {
+                self.undiscarded.remove(run.clone());
+                return self.take(disk, run.clone()).map(|()| Some(run));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The blocks that can be allocated without extending the image.
+    fn free_within(&self, disk: &Disk) -> u64 {
+        capacity(disk.extent()).saturating_sub(self.bitmap.used() + self.deferred_blocks)
+    }
+
+    /// Extends an image that grows, if taking `want` blocks would leave it little room.
+    fn keep_slack(&mut self, disk: &Disk, want: u64) -> Result<()> {
+        let taken = self.bitmap.used() + self.deferred_blocks;
+        let slack = LEAST_SLACK + taken.saturating_sub(self.region_blocks) / 8;
+        if disk.extent() < disk.blocks() && self.free_within(disk) < want + slack / 2 {
+            disk.extend(length_for(taken + want + slack).min(disk.blocks()))?;
+        }
+        Ok(())
+    }
+
     /// Takes the next free run, of at least one block and at most `want`.
     pub fn allocate(&mut self, disk: &Disk, lane: Lane, want: u64) -> Result<Range<u64>> {
-        let groups = disk.blocks().div_ceil(GROUP_BLOCKS);
+        // The host's refusal matters only once the image is full.
+        let extended = self.keep_slack(disk, want);
+        loop {
+            match self.allocate_within(disk, lane, want)? {
+                Some(run) => return Ok(run),
+                None if disk.extent() >= disk.blocks() => return Err(Error::Refused(libc::ENOSPC)),
+                // What counts as free may lie in groups whose bitmap is lost.
+                None => {
+                    extended.clone()?;
+                    disk.extend((2 * disk.extent()).min(disk.blocks()))?
+                }
+            }
+        }
+    }
+
+    fn allocate_within(
+        &mut self,
+        disk: &Disk,
+        lane: Lane,
+        want: u64,
+    ) -> Result<Option<Range<u64>>> {
+        let blocks = disk.extent();
+        let groups = blocks.div_ceil(GROUP_BLOCKS);
         let mut goal = self.goals[lane as usize];
         if let Lane::Copy = lane {
-            let (first, blocks) = (self.goals[Lane::First as usize].next, disk.blocks());
-            let apart = COPY_DISTANCE.min(blocks / 2);
+            let first = self.goals[Lane::First as usize].next;
+            let room = if blocks < disk.blocks() { self.free_within(disk) } else { blocks };
+            let apart = COPY_DISTANCE.min(room / 2);
             if !(apart / 2..apart * 3 / 2).contains(&((goal.next + blocks - first) % blocks)) {
                 goal.next = (first + apart) % blocks;
             }
@@ -115,7 +182,7 @@ impl Space {
         // The first lap passes over crowded groups. The second takes anything.
         for step in 0..=2 * groups {
             let group = goal.next / GROUP_BLOCKS % groups;
-            let end = disk.blocks().min((group + 1) * GROUP_BLOCKS);
+            let end = blocks.min((group + 1) * GROUP_BLOCKS);
             let start = group * GROUP_BLOCKS + (goal.next % GROUP_BLOCKS).max(FIXED_BLOCKS);
             let desperate = step > groups;
             if !self.bitmap.is_lost(disk, group)?
@@ -128,20 +195,20 @@ impl Space {
                     self.undiscarded.remove(run.clone());
                     let any_run = goal.any_run && run.end < end;
                     self.goals[lane as usize] = Goal { next: run.end, any_run };
-                    return Ok(run);
+                    return Ok(Some(run));
                 }
                 searched += 1;
             }
             goal = Goal { next: (group + 1) * GROUP_BLOCKS, any_run: false };
         }
-        Err(Error::Refused(libc::ENOSPC))
+        Ok(None)
     }
 
     /// Whether a group has half the volume's share of free blocks or, if `desperate`, any.
     fn is_worth_searching(&mut self, disk: &Disk, group: u64, desperate: bool) -> Result<bool> {
-        let size = capacity((disk.blocks() - group * GROUP_BLOCKS).min(GROUP_BLOCKS));
+        let size = capacity((disk.extent() - group * GROUP_BLOCKS).min(GROUP_BLOCKS));
         let free = size.saturating_sub(self.bitmap.summary(disk, NodeId::group(group))?.used);
-        let share = self.free(disk) * size / capacity(disk.blocks());
+        let share = self.free_within(disk) * size / capacity(disk.extent());
         Ok(free > 0 && (desperate || free * 2 >= share))
     }
 
@@ -257,7 +324,7 @@ impl Space {
     /// A free run, with those of its neighbours that could be allocated now.
     fn widen(&mut self, disk: &Disk, run: Range<u64>) -> Range<u64> {
         let mut is_free = |&addr: &u64| {
-            is_allocatable(Addr(addr), disk.blocks())
+            is_allocatable(addr, disk.extent())
                 && self.find(disk, addr..addr + 1, 1..1).is_ok_and(|found| found.is_some())
         };
         let before = (run.start.saturating_sub(DISCARD_REACH)..run.start).rev();

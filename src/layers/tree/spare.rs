@@ -33,7 +33,12 @@ fn has_room(disk: &Store) -> Result<bool> {
 
 /// Whether the top of the file table, or of the list of snapshots, is still as `root` knew it.
 pub(super) fn leads_to_files(disk: &Store, root: &Root) -> bool {
-    let disk = Disk::new(disk.clone(), root.blocks);
-    let is_there = |file: &FileEntry| file.root != Pointer::Hole && disk.read(&file.root).is_ok();
+    let disk = Disk::new(disk.clone(), root);
+    let is_there = |file: &FileEntry| match file.root {
+        Pointer::Hole => false,
+        // A base never changes.
+        Pointer::Stored(top) if top.addr.disk() < root.bases => true,
+        top => disk.read(&top).is_ok(),
+    };
     is_there(&root.table) || is_there(&root.snapshots)
 }

@@ -158,7 +158,7 @@ fn root_copies() -> impl Iterator<Item = (usize, Addr)> {
 /// The valid copies of roots, each with its slot.
 fn load_roots(store: &Store, header: &Header, bad: &mut BadCopies) -> Vec<(usize, Root)> {
     let decode = |block| {
-        let root = Root::decode(&block)?;
+        let root = Root::decode(&block, &header.features)?;
         ensure(root.uuid == header.uuid, "root of another volume").map(|()| root)
     };
     let mut roots = Vec::new();
@@ -173,8 +173,9 @@ fn load_roots(store: &Store, header: &Header, bad: &mut BadCopies) -> Vec<(usize
 
 /// Whether a later volume has taken the disk over from the one with this header.
 fn has_foreign_root(store: &Store, header: &Header) -> bool {
+    let decode = |block| Root::decode(&block, &Default::default());
     root_copies()
-        .flat_map(|(_, addr)| read_verified(&**store, addr.0, |block| Root::decode(&block)))
+        .flat_map(|(_, addr)| read_verified(&**store, addr.0, decode))
         .any(|root| root.uuid != header.uuid)
 }
 
@@ -186,8 +187,8 @@ fn is_unreadable(bad: &BadCopies) -> bool {
 }
 
 fn check_length(device_blocks: u64, root: &Root) -> Result<()> {
-    if device_blocks < root.blocks {
-        return Err(cut_off(device_blocks, (root.blocks * BLOCK_SIZE as u64).to_string()));
+    if device_blocks < root.extent() {
+        return Err(cut_off(device_blocks, (root.extent() * BLOCK_SIZE as u64).to_string()));
     }
     Ok(())
 }

@@ -12,9 +12,9 @@ use rustc_hash::FxHashMap;
 use super::Tree;
 use super::disk::Disk;
 use super::walk::{self, Position};
-use crate::format::Commit;
 use crate::format::layout::GROUP_BLOCKS;
 use crate::format::pointer::{FANOUT, FileEntry, MAX_FILE_BLOCKS, Pointer, Stored, WHOLE_FILE};
+use crate::format::{Addr, Commit};
 use crate::store::Ino;
 
 /// The tallest subtree that is noted as one. Less would take more memory, and more would leave the
@@ -58,7 +58,9 @@ pub(super) struct SurveyedSubtree {
     top: Stored,
     position: Position,
     kept: Kept,
+    /// The addresses that it lets go, those in a base too, and how many of them become free.
     pub freed: Vec<Range<u64>>,
+    returned: u64,
     pub reserved: u64,
     /// Its stored and reserved data blocks, unless a part was passed over.
     pub blocks: Option<u64>,
@@ -71,6 +73,7 @@ impl SurveyedSubtree {
             Pointer::Hole | Pointer::Lost => return false,
             Pointer::Reserved => self.reserved += 1,
             Pointer::Stored(block) if self.kept.is_freed(disk, &block) => {
+                self.returned += block.addrs().filter(|&addr| disk.is_own(addr)).count() as u64;
                 block.addrs().for_each(|addr| match self.freed.last_mut() {
                     Some(run) if run.end == addr.0 => run.end += 1,
                     _ => self.freed.push(addr.0..addr.0 + 1),
@@ -110,7 +113,15 @@ impl Survey {
                 }
                 let (top, freed, blocks) = (*top, Vec::new(), Some(0));
                 subtrees.push((
-                    SurveyedSubtree { top, position, kept, freed, reserved: 0, blocks },
+                    SurveyedSubtree {
+                        top,
+                        position,
+                        kept,
+                        freed,
+                        returned: 0,
+                        reserved: 0,
+                        blocks,
+                    },
                     true,
                 ));
             }
@@ -129,8 +140,7 @@ impl Survey {
 
     /// The blocks that dropping all of it gives back.
     pub fn blocks_returned(&self) -> u64 {
-        let reserved: u64 = self.0.values().map(|subtree| subtree.reserved).sum();
-        reserved + self.freed().map(|run| run.end - run.start).sum::<u64>()
+        self.0.values().map(|subtree| subtree.reserved + subtree.returned).sum()
     }
 
     fn freed(&self) -> impl Iterator<Item = &Range<u64>> {
@@ -200,7 +210,8 @@ impl Tree {
 
     /// Reads the bitmaps over runs that will be freed, each in a turn of its own as the writer.
     pub(super) fn load_bitmaps<'a>(&self, runs: impl Iterator<Item = &'a Range<u64>>) {
-        let groups: BTreeSet<u64> = runs.map(|run| run.start / GROUP_BLOCKS).collect();
+        let own = runs.map(|run| Addr(run.start)).filter(|&first| self.disk.is_own(first));
+        let groups: BTreeSet<u64> = own.map(|first| first.block() / GROUP_BLOCKS).collect();
         for group in groups.into_iter().skip(FEW_GROUPS) {
             // An error shows again when the blocks are freed.
             let _ = self.writer().draft.space.load_group(&self.disk, group);

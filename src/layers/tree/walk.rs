@@ -9,6 +9,7 @@ use std::ops::Range;
 use rustc_hash::FxHashSet;
 
 use super::disk::Disk;
+use crate::format::inode::{Inode, RECORD_SIZE, RECORDS_PER_BLOCK};
 use crate::format::pointer::{ENTRIES_PER_BLOCK, FANOUT, FileEntry, Pointer, WHOLE_FILE, span};
 use crate::store::{Block, Ino};
 use crate::{Error, Result};
@@ -170,6 +171,12 @@ pub(crate) fn pointer(disk: &Disk, file: &FileEntry, index: u64) -> Result<Point
 pub(crate) fn entry(disk: &Disk, table: &FileEntry, file: Ino) -> Result<FileEntry> {
     let leaf = disk.read(&pointer(disk, table, file.0 / ENTRIES_PER_BLOCK)?)?;
     FileEntry::at(&leaf, file.0 % ENTRIES_PER_BLOCK)
+}
+
+/// The record of `ino` in an inode table, unless it is free.
+pub(crate) fn inode(disk: &Disk, inodes: &FileEntry, Ino(ino): Ino) -> Result<Option<Inode>> {
+    let records = disk.read(&pointer(disk, inodes, ino / RECORDS_PER_BLOCK)?)?;
+    Inode::decode(&records[(ino % RECORDS_PER_BLOCK) as usize * RECORD_SIZE..])
 }
 
 /// What two runs have in common. It is empty, and may be backwards, if that is nothing.

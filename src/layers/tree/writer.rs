@@ -17,11 +17,11 @@ use super::space::Space;
 use super::{Room, Tree};
 use crate::error::refuse_if;
 use crate::format::Addr;
-use crate::format::layout::{MAX_VOLUME_BLOCKS, volume_blocks};
+use crate::format::layout::{MAX_VOLUME_BLOCKS, capacity, log_blocks, volume_blocks};
 use crate::format::pointer::{MAX_FILE_BLOCKS, MAX_FILES};
 use crate::format::root::Root;
 use crate::os::random;
-use crate::store::{BLOCK_SIZE, Block, DISK};
+use crate::store::{BLOCK_SIZE, Block};
 use crate::text::human_size;
 use crate::{Error, Result};
 
@@ -71,7 +71,12 @@ impl Writer<'_> {
         let mut new = root.clone();
         let mut rewrite = Rewrite::new(&self.tree.disk, space, root.commit.next(), root.reserved);
         rewrite.kept = self.tree.kept();
-        ((), new.reserved) = rewrite.run(|rewrite| work(rewrite, &mut new))?;
+        let work = |rewrite: &mut Rewrite<'_>| {
+            work(rewrite, &mut new).map(|()| rewrite.dropped_from_frames)
+        };
+        let (dropped, reserved) = rewrite.run(work)?;
+        new.reserved = reserved;
+        new.frames.iter_mut().for_each(|it| it.dropped = it.dropped.saturating_add(dropped));
         *changed |= new != *root;
         self.tree.view.lock().table = new.table;
         *root = new;
@@ -79,25 +84,50 @@ impl Writer<'_> {
     }
 
     /// Makes the volume as large as a device of `device_blocks` allows, and the device if need be.
-    pub fn grow(&mut self, device_blocks: u64) -> Result<()> {
+    /// An image that grows as it fills keeps its length. Returns how many free blocks it has gained.
+    pub fn grow(&mut self, device_blocks: u64) -> Result<u64> {
         self.publish()?;
         let (disk, draft) = (&self.tree.disk, &mut *self.draft);
         let blocks = volume_blocks(device_blocks);
         if blocks < draft.root.blocks {
             let size = human_size(draft.root.blocks * BLOCK_SIZE as u64);
             return Err(Error::Unusable(format!(
-                "it has {size} and cannot shrink; copy its files to a smaller image instead"
+                "it has {size} and cannot shrink in place; use `stratafs compact --size`"
             )));
         } else if blocks > MAX_VOLUME_BLOCKS {
             return Err(Error::Unusable("a volume has at most 2 PiB".into()));
         }
-        if disk.below.size(DISK)? < device_blocks {
-            disk.below.set_size(DISK, device_blocks)?;
+        if draft.root.length.is_none() {
+            disk.extend(device_blocks)?;
         }
+        let old = capacity(disk.blocks());
         disk.set_blocks(blocks);
         draft.space.bitmap.grow(blocks);
         draft.changed |= draft.root.blocks != blocks;
         draft.root.blocks = blocks;
+        Ok(capacity(disk.blocks()) - old)
+    }
+
+    /// Moves the log to a run as long as a new volume of this size would get, or to the longest
+    /// fraction of that for which there is room. It takes no more than the `spare` blocks, which no
+    /// operation has been promised. The caller must commit before anything is logged.
+    pub fn lengthen_log(&mut self, spare: u64) -> Result<()> {
+        self.publish()?;
+        let (disk, CommitDraft { root, space, changed, .. }) = (&self.tree.disk, &mut *self.draft);
+        let old = root.log.clone();
+        let lengths =
+            std::iter::successors(Some(log_blocks(root.blocks)), |length| Some(length / 2));
+        for length in lengths.take_while(|&length| length > old.end - old.start) {
+            if length <= spare
+                && let Some(new) = space.take_whole_run(disk, length)?
+            {
+                if let Err(error) = space.free_all(disk, &[old].into_iter().collect()) {
+                    return space.give_back(disk, new).and(Err(error));
+                }
+                (root.log, *changed) = (new, true);
+                break;
+            }
+        }
         Ok(())
     }
 
@@ -113,6 +143,10 @@ impl Writer<'_> {
 
     fn seal(&mut self) -> Result<()> {
         let draft = &mut *self.draft;
+        if draft.logging {
+            self.tree.disk.extend(draft.root.log.end)?;
+        }
+        draft.root.length = draft.root.length.map(|_| self.tree.disk.extent());
         draft.root.log_nonce = if draft.logging { random()?.max(1) } else { 0 };
         let (bitmap, summary) = draft.space.bitmap.seal(&self.tree.disk)?;
         draft.root.space = summary;
@@ -133,7 +167,7 @@ impl Writer<'_> {
 
     fn published(&mut self) {
         let mut view = self.tree.view.lock();
-        view.commit = self.draft.root.commit;
+        view.root = self.draft.root.clone().into();
         let earlier_readers = Arc::downgrade(&std::mem::take(&mut view.readers));
         drop(view);
         self.draft.space.committed(earlier_readers);
@@ -162,7 +196,7 @@ impl Writer<'_> {
         Room {
             free: space.free(&self.tree.disk).saturating_sub(root.reserved),
             deferred: space.deferred_blocks,
-            volume: root.blocks,
+            volume: self.tree.disk.blocks(),
         }
     }
 

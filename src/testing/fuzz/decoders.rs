@@ -6,7 +6,8 @@ use std::time::SystemTime;
 use super::image::seal_record;
 use super::sample;
 use crate::format::bucket::{Bucket, BucketEntry, END_POSITION};
-use crate::format::header::{self, Header};
+use crate::format::frames::{Frame, FrameDraft, Frames, IndexBlock, MAX_FRAME_BYTES};
+use crate::format::header::{self, Features, Header};
 use crate::format::heartbeat::Beat;
 use crate::format::inode::{FIRST_INO, Inode, Kind, ROOT, TableHead};
 use crate::format::log::{self, LogRecord};
@@ -20,9 +21,9 @@ use crate::fs::{Fs, XattrMode};
 use crate::store::{BLOCK_SIZE, Block, Ino};
 use crate::volume::stack;
 
-const DECODERS: [fn(&[u8]); 14] = [
+const DECODERS: [fn(&[u8]); 16] = [
     header, root, pointer, file_entry, summary, inode, table_head, bucket, xattrs, acl, record,
-    snapshot, heartbeat, spare,
+    snapshot, heartbeat, spare, index, frame,
 ];
 
 /// The first byte of `input` chooses a decoder, which gets the rest.
@@ -46,8 +47,29 @@ fn header(bytes: &[u8]) {
 }
 
 fn root(bytes: &[u8]) {
-    let Ok(root) = Root::decode(&sealed(b"STRAROOT", bytes)) else { return };
-    assert_eq!(Root::decode(&root.encode()).unwrap(), root);
+    for required in [0, Features::GROWS, Features::OF_ROOT] {
+        let features = Features { required, ..Features::default() };
+        let Ok(root) = Root::decode(&sealed(b"STRAROOT", bytes), &features) else { continue };
+        assert_eq!(Root::decode(&root.encode(), &features).unwrap(), root);
+    }
+}
+
+fn index(bytes: &[u8]) {
+    let block = sealed(b"STRAINDX", &[&[0; 8], bytes].concat());
+    let frames = Frames { count: 1, index: [0, 1 << 38], ..Frames::default() };
+    let first = |block| IndexBlock::decode(block, 0).unwrap().entry(0, &frames);
+    let Ok(entry) = first(block) else { return };
+    assert!(entry.stored_length.max(entry.plain_length) as usize <= MAX_FRAME_BYTES);
+    assert_eq!(first(IndexBlock::encode(0, &[entry])).unwrap(), entry);
+}
+
+fn frame(bytes: &[u8]) {
+    let Ok(frame) = Frame::decode(bytes.into()) else { return };
+    let mut draft = FrameDraft::default();
+    let blocks = |frame: &Frame| (0..frame.slots()).map(|at| frame.block(at).unwrap()).collect();
+    let before: Vec<Block> = blocks(&frame);
+    before.iter().for_each(|block| _ = draft.push(FrameDraft::trim(block)));
+    assert_eq!(before, blocks(&Frame::decode(draft.encode()).unwrap()));
 }
 
 fn spare(bytes: &[u8]) {

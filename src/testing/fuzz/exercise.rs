@@ -70,7 +70,7 @@ fn assert_repairable(ram: Arc<Ram>) {
 /// A snapshot is faulty by its differences from the next table exactly if it is faulty alone.
 fn assert_differences_tell_all(ram: Store) {
     let Ok(Superblock { root, .. }) = Superblock::load(&ram) else { return };
-    let disk = Disk::new(ram, root.blocks);
+    let disk = Disk::new(ram, &root);
     let mut all = Snapshots::read(&disk, &root).unwrap_or_default().to_vec();
     all.extend(all.last().cloned().map(|last| Snapshot { id: 0, table: root.table, ..last }));
     let alone = all.chunks(1).flat_map(|one| faulty_snapshots(&disk, &root, one));

@@ -52,13 +52,14 @@ impl ForgedImage {
     /// Takes a sound volume.
     pub fn new(ram: Ram) -> ForgedImage {
         let read = |addr: u64| ram.read(DISK, addr..addr + 1).unwrap().remove(0);
-        let roots = ROOTS.map(|addr| (addr, Root::decode(&read(addr.0)).unwrap()));
+        let roots =
+            ROOTS.map(|addr| (addr, Root::decode(&read(addr.0), &Default::default()).unwrap()));
         let (root, Root { log, .. }) = roots.into_iter().max_by_key(|it| it.1.commit).unwrap();
         let log = log.start..log.clone().find(|&addr| read(addr).is_zeros()).unwrap_or(log.end);
         let (copies, used, pointers) = Default::default();
         let mut image = ForgedImage { ram, root, log, copies, used, pointers };
         image.seal();
-        let fixed = image.used.iter().filter(|&&addr| !layout::is_allocatable(addr, u64::MAX));
+        let fixed = image.used.iter().filter(|&&addr| !layout::is_allocatable(addr.0, u64::MAX));
         let mut copies: BTreeMap<_, _> = fixed.map(|&addr| both_copies(addr).into()).collect();
         for &(addr, offset) in &image.pointers {
             if let Ok(Pointer::Stored(stored)) = Pointer::decode(&image.get(addr)[offset..]) {

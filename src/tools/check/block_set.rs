@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use crate::format::Addr;
+use crate::format::root::Root;
+use crate::layers::tree::disk::Disk;
 
 const CHUNK_WORDS: usize = 8;
 const CHUNK_BLOCKS: u64 = CHUNK_WORDS as u64 * 64;
@@ -15,6 +17,13 @@ pub(crate) struct BlockSet {
 }
 
 impl BlockSet {
+    /// The blocks that `root` uses although no pointer leads to them.
+    pub fn of_fixtures(disk: &Disk, root: &Root) -> BlockSet {
+        let mut set = BlockSet::default();
+        root.fixtures().flatten().for_each(|block| _ = set.insert(disk.own(block)));
+        set
+    }
+
     /// Adds a block, and returns whether it is new.
     pub fn insert(&mut self, Addr(addr): Addr) -> bool {
         let chunk = self.chunks.entry(addr / CHUNK_BLOCKS).or_default();
@@ -35,8 +44,19 @@ impl BlockSet {
         self.count
     }
 
+    /// How many lie within whole groups.
+    pub fn count_within(&self, addrs: Range<u64>) -> u64 {
+        self.words(addrs).map(|(_, bits)| u64::from(bits.count_ones())).sum()
+    }
+
+    /// As `words`, for blocks of the own disk of `disk`, and with their numbers on it.
+    pub fn own_words(&self, disk: &Disk, blocks: Range<u64>) -> impl Iterator<Item = (u64, u64)> {
+        let addrs = disk.own(blocks.start).0..disk.own(blocks.end.min(Addr::DISK_BLOCKS)).0;
+        self.words(addrs).map(|(start, bits)| (Addr(start).block(), bits))
+    }
+
     /// The blocks within whole groups, in order: an address, and the 64 bits from there on.
-    pub fn words(&self, blocks: Range<u64>) -> impl Iterator<Item = (u64, u64)> {
+    fn words(&self, blocks: Range<u64>) -> impl Iterator<Item = (u64, u64)> {
         self.chunks
             .range(blocks.start / CHUNK_BLOCKS..blocks.end / CHUNK_BLOCKS)
             .flat_map(|(index, words)| (index * CHUNK_BLOCKS..).step_by(64).zip(*words))

@@ -208,7 +208,7 @@ pub(crate) enum EntryFault {
 
 impl Problem {
     pub(super) fn bad_copy(addr: Addr, error: &Error) -> Problem {
-        Problem::BadCopy { block: addr.0, cause: cause(error) }
+        Problem::BadCopy { block: addr.block(), cause: cause(error) }
     }
 
     pub(super) fn stray_block(index: u64) -> Problem {

@@ -10,7 +10,7 @@ use super::inodes::Inodes;
 use super::scan::Scan;
 use super::{changes, files, links};
 use crate::Result;
-use crate::format::inode::{INODE_TABLE, Inode, Kind, RECORD_SIZE, RECORDS_PER_BLOCK};
+use crate::format::inode::{INODE_TABLE, Inode, Kind, RECORDS_PER_BLOCK};
 use crate::format::pointer::FileEntry;
 use crate::format::root::Root;
 use crate::format::snapshot::Snapshot;
@@ -79,8 +79,9 @@ fn lacks(disk: &Disk, table: &FileEntry, subject: Subject, index: u64) -> bool {
     let read_structure = || -> Result<()> {
         let Subject::File(ino) = subject else { return read(table, index).map(drop) };
         let file = walk::entry(disk, table, Ino(ino))?;
-        let records = read(&walk::entry(disk, table, INODE_TABLE)?, ino / RECORDS_PER_BLOCK)?;
-        match Inode::decode(&records[(ino % RECORDS_PER_BLOCK) as usize * RECORD_SIZE..]) {
+        let inodes = walk::entry(disk, table, INODE_TABLE)?;
+        read(&inodes, ino / RECORDS_PER_BLOCK)?;
+        match walk::inode(disk, &inodes, Ino(ino)) {
             Ok(Some(Inode { kind: Kind::File, .. })) if file != FileEntry::LOST => Ok(()),
             _ => read(&file, index).map(drop),
         }

@@ -3,16 +3,18 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use crate::store::{Block, BlockStore, Hint, Ino, Store};
+use crate::Result;
+use crate::store::{Block, BlockStore, DISK, Hint, Ino, Store};
 use crate::volume::stack::{self, Options};
-use crate::{Error, Result};
 
 /// The volume as the next writable mount would leave it. `device` is not written.
-pub(super) fn replayed(device: Store) -> Result<Store> {
-    let overlay: Store = Arc::new(Overlay { below: device, written: Mutex::default() });
+pub(crate) fn replayed(device: Store) -> Result<Store> {
+    let size = device.size(DISK)?.into();
+    let overlay: Store = Arc::new(Overlay { below: device, size, written: Mutex::default() });
     let options = Options {
         cache: None,
         cache_size: 16 << 20,
@@ -27,20 +29,27 @@ pub(super) fn replayed(device: Store) -> Result<Store> {
 /// A disk whose writes stay in memory.
 struct Overlay {
     below: Store,
+    size: AtomicU64,
     written: Mutex<BTreeMap<u64, Block>>,
 }
 
 impl BlockStore for Overlay {
     fn size(&self, ino: Ino) -> Result<u64> {
-        self.below.size(ino)
+        if ino == DISK { Ok(self.size.load(Relaxed)) } else { self.below.size(ino) }
     }
 
-    fn set_size(&self, _: Ino, _: u64) -> Result<()> {
-        Err(Error::Refused(libc::EROFS))
+    fn set_size(&self, _: Ino, blocks: u64) -> Result<()> {
+        self.size.store(blocks, Relaxed);
+        Ok(())
     }
 
     fn read(&self, ino: Ino, run: Range<u64>) -> Result<Vec<Block>> {
-        let mut blocks = self.below.read(ino, run.clone())?;
+        if ino != DISK || run.end > self.size(ino)? {
+            return self.below.read(ino, run);
+        }
+        let end = self.below.size(ino)?;
+        let mut blocks = self.below.read(ino, run.start.min(end)..run.end.min(end))?;
+        blocks.resize(run.clone().count(), Block::zeros());
         for (addr, block) in self.written.lock().range(run.clone()) {
             blocks[(addr - run.start) as usize] = block.clone();
         }

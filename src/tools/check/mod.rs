@@ -4,7 +4,8 @@
 //!    table comes first, so every later file is checked against its inode as it is read.
 //!    `snapshots` then follows what each snapshot adds, and `sharing` checks the rest.
 //! 2. `links` compares each inode with the names that were found for it.
-//! 3. `space` compares the bitmap with the blocks that were reached.
+//! 3. `space` compares the bitmap with the blocks that were reached, and `index` the two copies of
+//!    the index of frames.
 //! 4. `paths` names the files that have findings.
 //! 5. `history` checks the inodes and directories of each snapshot, by `changes` where it can.
 //! 6. If all is well and the intent log has records, `log` replays them, and the result is checked.
@@ -20,6 +21,7 @@ mod directory;
 mod files;
 pub(crate) mod finding;
 mod history;
+pub(crate) mod index;
 mod inodes;
 mod links;
 mod log;
@@ -37,6 +39,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use self::finding::{Finding, Findings, Problem, Subject};
+pub(crate) use self::log::replayed;
 pub use self::report::Report;
 use self::scan::Scan;
 use crate::format::inode::ROOT;
@@ -48,6 +51,7 @@ use crate::layers::tree::intent;
 use crate::layers::tree::superblock::Superblock;
 use crate::store::Store;
 use crate::text::escape;
+use crate::tools::disk_of;
 use crate::{Error, Result};
 
 /// For the steps after the scan, which come back to blocks of structure.
@@ -130,7 +134,7 @@ fn check_commit(
             "uses features that this program cannot check; upgrade stratafs".into(),
         ));
     }
-    let disk = Disk::new(device, root.blocks);
+    let disk = disk_of(device.clone(), &root);
     let mut scan = Scan::new(&disk, &root, quick, progress);
     for (addr, error) in &bad_copies {
         scan.findings.add(Subject::Volume, Problem::bad_copy(*addr, error));
@@ -153,8 +157,12 @@ fn check_commit(
     let mut inodes = files::check(&mut scan);
     snapshots::check(&mut scan, &snapshots);
     let (reached, mut findings) = scan.finish();
-    let cache = Cache::new(disk.below.clone(), CACHE_BLOCKS, Policy::Clock, WriteMode::Through);
-    let disk = Disk::new(Arc::new(cache), root.blocks);
+    let cache = Cache::new(device.clone(), CACHE_BLOCKS, Policy::Clock, WriteMode::Through);
+    drop(disk);
+    let disk = disk_of(Arc::new(cache), &root);
+    for (addr, _, error) in index::bad_copies(device, &root) {
+        findings.add(Subject::Volume, Problem::bad_copy(addr, &error));
+    }
     links::check(&disk, &mut inodes, &mut findings);
     space::check(&disk, &root, &reached, &mut findings);
     let subjects = |findings: &Findings| -> Vec<Subject> {
@@ -179,7 +187,7 @@ fn check_commit(
         commit: root.commit.0,
         inodes: inode_count,
         blocks: root.blocks,
-        used_blocks: reached.count(),
+        used_blocks: reached.count_within(disk.own_addrs()),
         findings: findings.listed,
         unlisted_findings: findings.unlisted,
         paths,

@@ -14,9 +14,9 @@ use super::Progress;
 use super::block_set::BlockSet;
 use super::finding::{Field, Findings, Problem, Subject, cause};
 use super::sharing::Sharing;
+use crate::format::Commit;
 use crate::format::pointer::{FileEntry, MAX_HEIGHT, Pointer, Stored, WHOLE_FILE};
 use crate::format::root::Root;
-use crate::format::{Addr, Commit};
 use crate::layers::tree::disk::Disk;
 use crate::layers::tree::walk::{Position, walk};
 use crate::store::{BLOCK_SIZE, Block};
@@ -63,6 +63,8 @@ pub(super) struct Scan<'a> {
     quick: bool,
     progress: &'a mut dyn FnMut(Progress),
     reached: BlockSet,
+    /// How many blocks have been followed, with those that repeat.
+    done: u64,
     queue: Vec<Queued>,
     reserved: u64,
     /// Some pointers could not be seen, so the volume's counts cannot be worked out.
@@ -80,10 +82,6 @@ impl<'a> Scan<'a> {
         quick: bool,
         progress: &'a mut dyn FnMut(Progress),
     ) -> Self {
-        let mut reached = BlockSet::default();
-        for addr in root.log.clone() {
-            reached.insert(Addr(addr));
-        }
         Scan {
             disk,
             findings: Findings::default(),
@@ -91,7 +89,8 @@ impl<'a> Scan<'a> {
             root,
             quick,
             progress,
-            reached,
+            reached: BlockSet::of_fixtures(disk, root),
+            done: 0,
             queue: Vec::new(),
             reserved: 0,
             incomplete: false,
@@ -179,7 +178,8 @@ impl<'a> Scan<'a> {
             };
             if let Some(stored) = stored {
                 self.check_birth(file, position, stored, latest[level]);
-                if in_snapshot && self.reached.contains(stored.addr) {
+                let may_repeat = disk.may_repeat(&stored, position.level);
+                if in_snapshot && !may_repeat && self.reached.contains(stored.addr) {
                     self.sharing.stop(subject, position, stored);
                     return Ok(false);
                 }
@@ -215,11 +215,11 @@ impl<'a> Scan<'a> {
     }
 
     fn check_birth(&mut self, file: &ScanFile, position: Position, stored: Stored, latest: Commit) {
-        if file.subject != Subject::SnapshotList {
+        if file.subject != Subject::SnapshotList && !self.disk.may_repeat(&stored, position.level) {
             let is_top = file.subject.is_table() && position.level == file.entry.height;
             self.sharing.note(file.subject, position, stored, (!is_top).then_some(latest));
         }
-        let (level, index, block) = (position.level, position.first, stored.addr.0);
+        let (level, index, block) = (position.level, position.first, stored.addr.block());
         let (birth, latest) = (stored.birth.0, latest.0);
         if !(1..=latest).contains(&birth) {
             let problem = Problem::WrongBirth { level, index, block, birth, latest };
@@ -229,18 +229,21 @@ impl<'a> Scan<'a> {
 
     /// Checks a pointer's copies, and returns whether nothing else has led to its block.
     fn reach(&mut self, subject: Subject, position: Position, stored: &Stored) -> bool {
-        let (level, index, block) = (position.level, position.first, stored.addr.0);
+        let (level, index, block) = (position.level, position.first, stored.addr.block());
         if stored.copy.is_some() != subject.is_doubled() {
             let wanted = 1 + u8::from(subject.is_doubled());
             self.findings.add(subject, Problem::WrongCopies { level, index, block, wanted });
         }
         let mut first_use = true;
         for addr in stored.addrs() {
-            if !self.reached.insert(addr) {
-                self.findings.add(subject, Problem::UsedTwice { level, index, block: addr.0 });
+            if !self.disk.may_repeat(stored, level) && !self.reached.insert(addr) {
+                self.findings
+                    .add(subject, Problem::UsedTwice { level, index, block: addr.block() });
                 self.has_double_use = true;
                 first_use &= addr != stored.addr;
-            } else if self.reached.count().is_multiple_of(BLOCKS_PER_PROGRESS) {
+            }
+            self.done += 1;
+            if self.done.is_multiple_of(BLOCKS_PER_PROGRESS) {
                 self.show_progress();
             }
         }
@@ -248,8 +251,9 @@ impl<'a> Scan<'a> {
     }
 
     fn show_progress(&mut self) {
-        let total = self.root.space.used;
-        (self.progress)(Progress { done: self.reached.count().min(total), total });
+        let log = self.root.log.end - self.root.log.start;
+        let total = self.root.plain_blocks() + log;
+        (self.progress)(Progress { done: (self.done + log).min(total), total });
     }
 
     fn unreadable(&mut self, subject: Subject, blocks: Range<u64>, error: &Error, more: &str) {

@@ -65,8 +65,10 @@ impl SpaceCheck<'_> {
     fn compare(&mut self, id: NodeId, summary: &Summary) -> Result<()> {
         let NodeId { level, index } = id;
         let region = id.region();
-        let Some(stored) = id.stored(summary) else {
-            self.reached.words(region).for_each(|(start, bits)| self.free.add(start, bits));
+        let Some(stored) = id.stored(self.disk, summary) else {
+            self.reached
+                .own_words(self.disk, region)
+                .for_each(|(start, bits)| self.free.add(start, bits));
             return Ok(());
         };
         ensure(region.start < self.root.blocks, "it lies past the end of the volume")?;
@@ -93,7 +95,7 @@ impl SpaceCheck<'_> {
 
     /// Returns how many bits are set.
     fn bitmap(&mut self, group: Range<u64>, block: &Block) -> u64 {
-        let mut words = self.reached.words(group.clone()).peekable();
+        let mut words = self.reached.own_words(self.disk, group.clone()).peekable();
         let mut used = 0;
         for (start, word) in group.step_by(64).zip(block.as_chunks::<8>().0) {
             let marked = u64::from_le_bytes(*word);

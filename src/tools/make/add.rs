@@ -99,7 +99,7 @@ fn vet(device: &Device, new: &Part) -> Result<bool> {
 /// Makes `new` a member with no addresses. `disk` is what the `old` images make together.
 pub(crate) fn append_member(disk: &Store, old: &[Part], new: &Part) -> Result<()> {
     let Superblock { header, root, .. } = Superblock::load(disk)?;
-    span::append_member(old, new, header.uuid, root.blocks)
+    span::append_member(old, new, header.uuid, root.extent())
 }
 
 /// Grows the volume on `disk` until it covers `blocks` of its last member.
@@ -108,6 +108,10 @@ pub(crate) fn grow_over(disk: &Store, last: &Part, blocks: u64) -> Result<()> {
         return Err(refusal(&last.name, "its member record cannot be read"));
     };
     let size = addrs.start + blocks - prefix(index);
+    // A volume whose image grew may be larger than all its members, and then only gains room.
+    if Superblock::load(disk)?.root.length.is_some() && disk.size(DISK)? < size {
+        disk.set_size(DISK, size)?;
+    }
     let fs = stack::open(disk.clone(), &Options { background: false, ..Options::default() })?;
     let grown = if fs.is_read_only() {
         Err(Error::Unusable("the volume is damaged, and needs fsck-stratafs --repair".into()))

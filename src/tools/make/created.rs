@@ -38,8 +38,12 @@ impl Drop for Created {
     }
 }
 
+pub(super) fn is_missing(path: &Path) -> bool {
+    !nbd::is_uri(path) && matches!(path.try_exists(), Ok(false))
+}
+
 fn create_if_missing(path: &Path, size: Option<u64>) -> Result<bool> {
-    if nbd::is_uri(path) || !matches!(path.try_exists(), Ok(false)) {
+    if !is_missing(path) {
         return Ok(false);
     }
     let name = escape_path(path);

@@ -4,8 +4,9 @@
 //! image that existed gets its old bytes back, and one that did not is removed.
 
 mod add;
-pub(crate) mod blank;
+mod blank;
 mod created;
+pub(crate) mod staging;
 mod target;
 #[cfg(test)]
 mod tests;
@@ -17,7 +18,7 @@ pub(crate) use add::add_member;
 #[cfg(test)]
 pub(crate) use add::{append_member, grow_over};
 use created::Created;
-pub(crate) use created::{DANGLING, cannot_create, sync_parent};
+use created::{DANGLING, cannot_create, sync_parent};
 use target::Target;
 use trial::Trial;
 
@@ -36,11 +37,15 @@ const BLOCK_BYTES: u64 = BLOCK_SIZE as u64;
 /// 1 MiB.
 const MIN_MEMBER_BLOCKS: u64 = 256;
 
+/// Says whether to give up.
+pub(crate) type Stop<'a> = &'a dyn Fn() -> bool;
+
 /// How to make a filesystem.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct MakeOptions {
-    /// Of each image, in bytes. Without it, each must exist and keeps its size.
+    /// Of each image, in bytes. Without it, an image keeps its size, and a lone file that is missing
+    /// is made short and grows as it fills.
     pub size: Option<u64>,
     /// Any bytes, up to 255.
     pub label: Vec<u8>,
@@ -69,6 +74,9 @@ pub fn make(images: &Images, options: &MakeOptions) -> Result<()> {
     images.check_distinct()?;
     let name = escape_path(&images.paths[0]);
     let count = images.paths.len();
+    if options.size.is_none() && count == 1 && created::is_missing(&images.paths[0]) {
+        return super::compact::make_growing(images, options);
+    }
     let least = if count == 1 { MIN_VOLUME_BLOCKS } else { MIN_MEMBER_BLOCKS };
     if let Some(size) = options.size {
         check_size(&name, size, least)?;
@@ -95,7 +103,7 @@ pub fn make(images: &Images, options: &MakeOptions) -> Result<()> {
 }
 
 /// Ends the filling of a new volume. That leaves random tokens in a span's records, which go here.
-pub(crate) fn make_reproducible(images: &Images) -> Result<()> {
+fn make_reproducible(images: &Images) -> Result<()> {
     if images.paths.len() == 1 {
         return Ok(());
     }

@@ -8,6 +8,7 @@
 use std::borrow::Cow;
 
 use super::attributes::{mend_owner, mend_xattrs};
+use super::compress::FramedData;
 use super::feed::{Item, ItemBatch};
 use super::progress::{PackProgress, member_name};
 use super::room::Grower;
@@ -32,9 +33,11 @@ pub(super) struct Stamp {
     pub unlisted_owner: (u32, u32),
 }
 
-pub(super) struct Builder<'a> {
+pub(super) struct Builder<'a, 'd> {
     fs: &'a Fs,
     room: &'a Grower<'a>,
+    /// Where the data of files goes, if not into `fs`.
+    framed: Option<&'a mut FramedData<'d>>,
     stamp: Stamp,
     source: &'a str,
     progress: &'a PackProgress,
@@ -70,16 +73,18 @@ fn steps(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."))
 }
 
-impl<'a> Builder<'a> {
+impl<'a, 'd> Builder<'a, 'd> {
     pub fn new(
         room: &'a Grower<'a>,
+        framed: Option<&'a mut FramedData<'d>>,
         stamp: Stamp,
         source: &'a str,
         progress: &'a PackProgress,
-    ) -> Builder<'a> {
+    ) -> Self {
         Builder {
             fs: room.fs,
             room,
+            framed,
             stamp,
             source,
             progress,
@@ -108,13 +113,19 @@ impl<'a> Builder<'a> {
     }
 
     /// Says what can be known only after the last member.
-    pub fn finish(self) {
+    pub fn finish(mut self) -> Result<()> {
+        self.end_file()?;
         if let Some(name) = &self.substitute {
             self.progress.say(&format!(
                 ".snapshots: is packed as {}, because an image shows its own snapshots there",
                 escape(name)
             ));
         }
+        Ok(())
+    }
+
+    fn end_file(&mut self) -> Result<()> {
+        self.framed.as_mut().map_or(Ok(()), |framed| framed.end_file(self.fs))
     }
 
     fn member(
@@ -122,6 +133,7 @@ impl<'a> Builder<'a> {
         path: Vec<u8>,
         add: impl FnOnce(&mut Self, &[&[u8]]) -> Result<()>,
     ) -> Result<()> {
+        self.end_file()?;
         self.files += 1;
         self.path.clone_from(&path);
         add(self, &names_of(&path)?)
@@ -169,6 +181,9 @@ impl<'a> Builder<'a> {
             }
             created => created?,
         };
+        if let (Some(framed), Kind::File) = (&mut self.framed, inode.kind) {
+            framed.begin_file(self.ino, inode.size);
+        }
         Ok(())
     }
 
@@ -203,7 +218,10 @@ impl<'a> Builder<'a> {
         link().map_err(|error| if error.errno() == libc::ESTALE { unusable() } else { error })
     }
 
-    fn write(&self, mut offset: u64, mut bytes: &[u8]) -> Result<()> {
+    fn write(&mut self, mut offset: u64, mut bytes: &[u8]) -> Result<()> {
+        if let Some(written) = self.framed.as_mut().and_then(|it| it.write(offset, bytes)) {
+            return written;
+        }
         while !bytes.is_empty() {
             let written = self.room.fit(|| self.fs.write_untimed(self.ino, offset, bytes))?;
             (offset, bytes) = (offset + written as u64, &bytes[written..]);

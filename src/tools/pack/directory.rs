@@ -15,7 +15,6 @@ use rustix::fs::{self as host, FileType, SeekFrom};
 use rustix::io::Errno;
 
 use super::feed::{Feed, device_number};
-use super::source::{SourceId, identity};
 use super::walk::SourceWalk;
 use crate::format::inode::Time;
 use crate::format::xattr::{MAX_VALUE, Xattrs};
@@ -23,6 +22,7 @@ use crate::fs::{Imported, Kind};
 use crate::store::BLOCK_SIZE;
 use crate::text::escape_path;
 use crate::tools::links::Links;
+use crate::tools::make::staging::{FileId, identity};
 use crate::{Error, Result};
 
 /// The bytes first offered for the names of extended attributes.
@@ -37,9 +37,9 @@ enum XattrHandle<'a> {
 struct DirectoryReader<'a> {
     top: &'a Path,
     walk: SourceWalk,
-    images: &'a [SourceId],
+    images: &'a [FileId],
     /// The first path of each inode with names still to come.
-    linked: Links<SourceId, Vec<u8>>,
+    linked: Links<FileId, Vec<u8>>,
     feed: &'a mut Feed,
     /// Linux limits a value, and a list of names, to this length.
     buffer: Vec<u8>,
@@ -50,7 +50,7 @@ pub(super) fn read(
     top: &Path,
     dir: File,
     metadata: &Metadata,
-    images: &[SourceId],
+    images: &[FileId],
     feed: &mut Feed,
 ) -> Result<()> {
     let walk = SourceWalk::new(&dir).map_err(|cause| explain(top, &cause))?;

@@ -6,6 +6,7 @@
 
 mod attributes;
 mod builder;
+mod compress;
 mod directory;
 mod draft;
 mod feed;
@@ -13,7 +14,6 @@ mod progress;
 mod room;
 mod source;
 mod tar;
-mod target;
 #[cfg(test)]
 mod tests;
 mod walk;
@@ -24,27 +24,29 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, SystemTime};
 
 use self::builder::{Builder, Stamp};
+use self::compress::FramedData;
 use self::draft::Unfinished;
 use self::feed::{ItemBatch, Message};
 use self::progress::PackProgress;
 use self::room::Grower;
-use self::source::{Source, SourceId};
-use self::target::PackTarget;
+use self::source::Source;
 use crate::error::refusal;
-use crate::fs::Atime;
+use crate::format::frames::Compression;
+use crate::format::layout::AMPLE_VOLUME_BLOCKS;
+use crate::fs::{Atime, Fs};
 use crate::layers::cache::WriteMode;
-use crate::store::{Access, Store};
-use crate::tools::make::{MakeOptions, make};
-use crate::volume::device::{Device, Images};
+use crate::layers::passthrough::Passthrough;
+use crate::store::Store;
+use crate::tools::assemble::NewDisk;
+use crate::tools::make::staging::{FileId, NewImages};
+use crate::tools::make::{MakeOptions, Stop};
+use crate::volume::device::Images;
 use crate::volume::stack;
 use crate::{Error, Result};
 
 const CACHE_SIZE: u64 = 48 << 20;
 /// How long a source that sends nothing can delay an interruption.
 const PATIENCE: Duration = Duration::from_millis(100);
-
-/// Says whether to give up.
-type Stop<'a> = &'a dyn Fn() -> bool;
 
 /// What to pack, and how.
 #[derive(Clone, Debug)]
@@ -54,19 +56,24 @@ pub(crate) struct PackOptions {
     /// Without a size, one that fits is found. An owner gets every file. A time of making stands
     /// for `SOURCE_DATE_EPOCH`: no time in the image is later.
     pub make: MakeOptions,
+    pub compression: Option<Compression>,
 }
 
 /// Makes a durable filesystem with the source's files. It gives up soon after `stop` says so.
 pub(crate) fn pack(images: &Images, options: &PackOptions, stop: Stop<'_>) -> Result<()> {
     let source = open_source(options.from.clone(), stop)?;
-    let target = PackTarget::prepare(images, &options.make)?;
+    let target = NewImages::prepare(images, &options.make, None)?;
     let job = Packing::start(source, &target.name, target.identities.clone(), &options.make, stop)?;
     // A source that is no archive at all is refused before a device loses what it held.
     let built = job.receive().and_then(|first| {
-        make(&target.images, &job.making)?;
-        target.check_old_files_unwritten()?;
-        let device = Device::open(&target.images, Access::Write)?;
-        job.build(device.store.clone(), target.can_grow && options.make.size.is_none(), first)
+        let Some(compression) = options.compression else {
+            let can_grow = target.can_grow && options.make.size.is_none();
+            return job.build(target.format(&job.making)?.store, can_grow, first);
+        };
+        let scratch = job.new_scratch()?;
+        let (device, disk) = target.begin(&job.making, AMPLE_VOLUME_BLOCKS, true)?;
+        job.build_compressed(&disk, compression, scratch, first)?;
+        device.store.release()
     });
     job.progress.finish(built.is_ok());
     built.map_err(|error| target.by_final_names(error))?;
@@ -116,7 +123,7 @@ impl<'a> Packing<'a> {
     fn start(
         source: Source,
         image: &'a str,
-        image_files: Vec<SourceId>,
+        image_files: Vec<FileId>,
         asked: &MakeOptions,
         stop: Stop<'a>,
     ) -> Result<Packing<'a>> {
@@ -138,25 +145,54 @@ impl<'a> Packing<'a> {
     }
 
     /// Fills the empty filesystem on `disk` with `batch` and all that follow it.
-    fn build(&self, disk: Store, can_grow: bool, mut batch: Option<ItemBatch>) -> Result<()> {
+    fn build(&self, disk: Store, can_grow: bool, batch: Option<ItemBatch>) -> Result<()> {
         let draft = Arc::new(Unfinished::begin(disk)?);
         let fs = stack::open(draft.clone(), &stack_options());
         let fs = fs.map_err(|error| error.of_image(self.image))?;
         draft.hide()?;
+        self.fill(&fs, can_grow, None, batch)?;
+        draft.finish(|| go_on(self.image, self.stop))
+    }
 
-        let room = Grower { fs: &fs, image: self.image, can_grow };
-        let mut builder = Builder::new(&room, self.stamp, &self.source, &self.progress);
+    /// An empty volume in a temporary file, which is never flushed.
+    fn new_scratch(&self) -> Result<Store> {
+        let file = Arc::new(Passthrough::temporary()?);
+        let made = stack::format_growing(file.clone(), &self.making.volume());
+        made.map_err(|error| error.of_image(self.image))?;
+        Ok(Arc::new(Unfinished::begin(file)?))
+    }
+
+    /// As `build`, for a compressed volume.
+    fn build_compressed(
+        &self,
+        disk: &NewDisk,
+        compression: Compression,
+        scratch: Store,
+        batch: Option<ItemBatch>,
+    ) -> Result<()> {
+        let mut data = FramedData::new(disk, disk.frame_writer(compression));
+        self.fill(&stack::open(scratch.clone(), &stack_options())?, false, Some(&mut data), batch)?;
+        data.finish(scratch, &|| go_on(self.image, self.stop))
+    }
+
+    /// Adds `batch` and all that follow it to `fs`, and closes that.
+    fn fill(
+        &self,
+        fs: &Fs,
+        can_grow: bool,
+        data: Option<&mut FramedData<'_>>,
+        mut batch: Option<ItemBatch>,
+    ) -> Result<()> {
+        let room = Grower::new(fs, self.image, can_grow);
+        let mut builder = Builder::new(&room, data, self.stamp, &self.source, &self.progress);
         while let Some(next) = batch {
             room.keep_headroom()?;
             builder.add(next)?;
             batch = self.receive()?;
         }
-        builder.finish();
-        // Only a commit tells how much space the last changes take.
-        fs.commit()?;
-        room.keep_headroom()?;
-        fs.close()?;
-        draft.finish(|| go_on(self.image, self.stop))
+        builder.finish()?;
+        room.finish()?;
+        fs.close()
     }
 
     fn receive(&self) -> Message {

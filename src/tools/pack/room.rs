@@ -1,5 +1,8 @@
 //! Keeps a volume that is being filled large enough, and not much larger: it cannot shrink.
 
+use std::cell::Cell;
+
+use crate::format::layout::{FIXED_BLOCKS, log_blocks};
 use crate::fs::Fs;
 use crate::store::BLOCK_SIZE;
 use crate::text::human_size;
@@ -11,11 +14,30 @@ const HEADROOM_SHARE: u64 = 32;
 
 pub(super) struct Grower<'a> {
     pub fs: &'a Fs,
-    pub image: &'a str,
-    pub can_grow: bool,
+    image: &'a str,
+    can_grow: bool,
+    has_grown: Cell<bool>,
 }
 
-impl Grower<'_> {
+impl<'a> Grower<'a> {
+    pub fn new(fs: &'a Fs, image: &'a str, can_grow: bool) -> Grower<'a> {
+        Grower { fs, image, can_grow, has_grown: Cell::new(false) }
+    }
+
+    /// Gives a volume that has grown the log of one that was made so large.
+    pub fn finish(&self) -> Result<()> {
+        // Only a commit tells how much space the last changes take.
+        self.fs.commit()?;
+        self.keep_headroom()?;
+        let blocks = self.fs.info()?.size / BLOCK_SIZE as u64;
+        let log = log_blocks(blocks + log_blocks(u64::MAX));
+        if self.has_grown.get() && log > log_blocks(0) {
+            let size = (blocks + log + 2 * FIXED_BLOCKS) * BLOCK_SIZE as u64;
+            self.fs.resize(size.next_multiple_of(1 << 20)).map_err(|it| it.of_image(self.image))?;
+        }
+        Ok(())
+    }
+
     pub fn keep_headroom(&self) -> Result<()> {
         let info = self.fs.info()?;
         if self.can_grow && info.usage.free_blocks * (BLOCK_SIZE as u64) < headroom(info.size) {
@@ -26,7 +48,8 @@ impl Grower<'_> {
 
     fn grow(&self, size: u64) -> Result<()> {
         let size = (size + 2 * headroom(size)).next_multiple_of(1 << 20);
-        self.fs.resize(size).map_err(|error| error.of_image(self.image))
+        self.has_grown.set(true);
+        self.fs.grow(size, false).map_err(|error| error.of_image(self.image))
     }
 
     /// Runs an operation, and once more on a larger volume if it found no space.

@@ -3,7 +3,6 @@
 use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind, IsTerminal};
 use std::os::fd::AsFd;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::Receiver;
 
@@ -12,14 +11,8 @@ use super::progress::PackProgress;
 use super::{directory, tar};
 use crate::error::refusal;
 use crate::text::escape_path;
+use crate::tools::make::staging::{FileId, identity};
 use crate::{Error, Result};
-
-/// Tells one file of the host from all others.
-pub(super) type SourceId = (u64, u64);
-
-pub(super) fn identity(metadata: &Metadata) -> SourceId {
-    (metadata.dev(), metadata.ino())
-}
 
 pub(super) struct Source {
     /// For messages.
@@ -54,11 +47,7 @@ impl Source {
 
     /// Starts to read, leaving out the files that are `images`. Nobody waits for the thread, which
     /// may be stuck in a pipe: it ends when it finds the receiver gone.
-    pub fn start(
-        self,
-        images: Vec<SourceId>,
-        progress: &PackProgress,
-    ) -> Result<Receiver<Message>> {
+    pub fn start(self, images: Vec<FileId>, progress: &PackProgress) -> Result<Receiver<Message>> {
         let Source { name, path, file, metadata } = self;
         if images.contains(&identity(&metadata)) {
             return Err(refusal(&name, "is the image too; name another image"));

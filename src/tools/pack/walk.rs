@@ -11,7 +11,7 @@ use std::io;
 use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawDir, openat, statat};
 use rustix::io::Errno;
 
-use super::source::{SourceId, identity};
+use crate::tools::make::staging::{FileId, identity};
 
 const LISTING_BYTES: usize = 32 << 10;
 
@@ -19,7 +19,7 @@ struct SourceLevel {
     /// The entries still to visit, last first.
     rest: Vec<(CString, FileType)>,
     path_length: usize,
-    identity: SourceId,
+    identity: FileId,
 }
 
 pub(super) struct SourceWalk {

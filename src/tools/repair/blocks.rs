@@ -14,7 +14,6 @@ use rangemap::RangeSet;
 use super::outcome::{Action, Journal, bytes_of};
 use super::txn::RepairTxn;
 use crate::Result;
-use crate::format::layout::is_allocatable;
 use crate::format::pointer::{
     ENTRIES_PER_BLOCK, FileEntry, MAX_FILE_BLOCKS, MAX_FILES, Pointer, Stored, WHOLE_FILE,
 };
@@ -84,7 +83,7 @@ impl<'a> Pass<'a> {
         journal: &'a mut Journal,
         progress: &'a mut dyn FnMut(Progress),
     ) -> Self {
-        progress(Progress { done: 0, total: txn.root.space.used });
+        progress(Progress { done: 0, total: txn.root.plain_blocks() });
         Pass {
             txn,
             journal,
@@ -219,10 +218,12 @@ impl<'a> Pass<'a> {
         {
             return Ok(Pointer::Stored(shared));
         }
-        let copies: Vec<Block> = old.addrs().filter_map(|addr| self.own(addr, &old)).collect();
+        let may_repeat = !doubled && self.txn.disk.may_repeat(&old, position.level);
+        let copies: Vec<_> =
+            old.addrs().filter_map(|addr| self.own(addr, &old, may_repeat)).collect();
         let Some(block) = copies.first() else { return Ok(self.lose(file, position)) };
         let is_whole = copies.len() == old.addrs().count() && old.copy.is_some() == doubled;
-        let is_taken = old.addrs().any(|addr| self.kept.contains(addr));
+        let is_taken = !may_repeat && old.addrs().any(|addr| self.kept.contains(addr));
         self.has_copied |= is_taken && shared.is_none();
         let birth = old.birth.min(latest).max(self.floor.next());
         let new = match position.level {
@@ -233,7 +234,7 @@ impl<'a> Pass<'a> {
         if let Some(same) = earlier.filter(|it| it.checksum == new.checksum()) {
             return Ok(Pointer::Stored(same));
         } else if !is_whole || !(Commit(1)..=latest).contains(&old.birth) {
-            self.journal.note(file.subject, Action::Refreshed { block: old.addr.0 });
+            self.journal.note(file.subject, Action::Refreshed { block: old.addr.block() });
         } else if is_taken || birth != old.birth {
             self.journal.note_quietly();
         }
@@ -247,16 +248,18 @@ impl<'a> Pass<'a> {
         })
     }
 
-    /// Reads one copy of a block, if it is good and no other pointer of this table has had it.
-    fn own(&mut self, addr: Addr, stored: &Stored) -> Option<Block> {
+    /// Reads one copy of a block, if it is good and either `may_repeat` or no other pointer of this
+    /// table has had it.
+    fn own(&mut self, addr: Addr, stored: &Stored, may_repeat: bool) -> Option<Block> {
         let RepairTxn { disk, root, .. } = &*self.txn;
-        let is_possible = is_allocatable(addr, root.blocks) && !root.log.contains(&addr.0);
+        let is_possible =
+            disk.is_possible(addr) && !(disk.is_own(addr) && root.is_fixture(addr.block()));
         let block = is_possible.then(|| disk.read_copy(addr, stored).ok())??;
         if self.owned.count() % 1024 == 1023 {
-            let total = root.space.used;
+            let total = root.plain_blocks();
             (self.progress)(Progress { done: self.kept.count().min(total), total });
         }
-        self.owned.insert(addr).then_some(block)
+        (self.owned.insert(addr) || may_repeat).then_some(block)
     }
 
     fn node(
@@ -287,16 +290,8 @@ impl<'a> Pass<'a> {
 
     /// Brings blocks into the cache, with one call for each run of neighbours.
     fn read_ahead(&self, pointers: impl Iterator<Item = Pointer>) {
-        let disk = &self.txn.disk;
-        let addr = |pointer| match pointer {
-            Pointer::Stored(it) if it.birth > self.floor && disk.check_bounds(&it).is_ok() => {
-                Some(it.addr.0)
-            }
-            _ => None,
-        };
-        for run in pointers.filter_map(addr).collect::<Vec<_>>().chunk_by(|a, b| a + 1 == *b) {
-            disk.read_run(run[0]..run[0] + run.len() as u64);
-        }
+        let unshared = pointers.filter_map(Pointer::stored).filter(|it| it.birth > self.floor);
+        self.txn.disk.read_into_cache(unshared.map(|it| it.addr));
     }
 
     fn entries(

@@ -4,7 +4,7 @@ use rustc_hash::FxHashSet;
 
 use crate::Result;
 use crate::format::Addr;
-use crate::format::layout::{GROUP_BLOCKS, is_allocatable};
+use crate::format::layout::GROUP_BLOCKS;
 use crate::format::pointer::{FileEntry, Pointer};
 use crate::format::root::Root;
 use crate::format::snapshot;
@@ -35,8 +35,8 @@ pub(super) struct Reachable {
 
 impl Reachable {
     pub fn of(disk: &Disk, root: &Root) -> Reachable {
-        let mut reachable = Reachable::default();
-        root.log.clone().for_each(|addr| _ = reachable.blocks.insert(Addr(addr)));
+        let blocks = BlockSet::of_fixtures(disk, root);
+        let mut reachable = Reachable { blocks, ..Reachable::default() };
         reachable.add_table(disk, &root.table);
         let reserved = reachable.reserved;
         descend_file(&root.snapshots, |position, pointer| {
@@ -61,7 +61,7 @@ impl Reachable {
     fn add(&mut self, disk: &Disk, pointer: Pointer, level: u8, content: Content) -> Option<Block> {
         self.reserved += u64::from(pointer == Pointer::Reserved);
         let Pointer::Stored(stored) = pointer else { return None };
-        let copies = || stored.addrs().filter(|&addr| is_allocatable(addr, disk.blocks()));
+        let copies = || stored.addrs().filter(|&addr| disk.is_possible(addr));
         let is_new = copies().filter(|&addr| self.blocks.insert(addr)).count() > 0;
         let key = (stored.addr, stored.copy, stored.checksum, level, content);
         if (level == 0 && content == Content::Data) || !(is_new || self.repeated.insert(key)) {
@@ -73,7 +73,7 @@ impl Reachable {
     /// Writes the free-space block `id` and those under it. Of the `old` ones it asks only which
     /// homes to spare.
     pub fn write_bitmap(&self, disk: &Disk, id: NodeId, old: Summary) -> Result<Summary> {
-        let mut words = self.blocks.words(id.region()).peekable();
+        let mut words = self.blocks.own_words(disk, id.region()).peekable();
         if words.peek().is_none() {
             return Ok(Summary::default());
         }
@@ -85,7 +85,7 @@ impl Reachable {
                 used += u64::from(bits.count_ones());
             }
         } else {
-            let olds = id.stored(&old).and_then(|stored| disk.read_either(&stored).ok());
+            let olds = id.stored(disk, &old).and_then(|stored| disk.read_either(&stored).ok());
             let olds = olds.unwrap_or_else(Block::zeros);
             for slot in 0..SUMMARY_FANOUT {
                 let old = Summary::at(&olds, slot).unwrap_or_default();

@@ -61,8 +61,8 @@ impl BlockStore for RetryingDisk {
         self.below.size(ino)
     }
 
-    fn set_size(&self, _: Ino, _: u64) -> Result<()> {
-        Err(Error::Refused(libc::EINVAL))
+    fn set_size(&self, ino: Ino, blocks: u64) -> Result<()> {
+        self.check_present().and_then(|()| self.below.set_size(ino, blocks))
     }
 
     fn read(&self, ino: Ino, run: Range<u64>) -> Result<Vec<Block>> {

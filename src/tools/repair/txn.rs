@@ -5,18 +5,20 @@
 
 use super::reachable::Reachable;
 use crate::Result;
+use crate::format::Commit;
 use crate::format::layout::{HEADER, ROOTS, both_copies};
 use crate::format::pointer::{FileEntry, Stored};
 use crate::format::root::Root;
 use crate::format::snapshot::{Sifted, Snapshot};
 use crate::format::summary::Summary;
-use crate::format::{Addr, Commit};
 use crate::layers::tree::bitmap::NodeId;
 use crate::layers::tree::disk::Disk;
 use crate::layers::tree::rebuild::{Lane, Rewrite, Space, list_change, publish_root, read_list};
 use crate::layers::tree::superblock::Superblock;
 use crate::layers::tree::survey::Kept;
 use crate::store::{Block, Store};
+use crate::tools::check::index;
+use crate::tools::disk_of;
 
 pub(super) struct RepairTxn {
     pub disk: Disk,
@@ -30,11 +32,14 @@ impl RepairTxn {
     pub fn begin(store: Store) -> Result<RepairTxn> {
         let superblock = Superblock::load_with_spare(&store)?;
         superblock.header.check_supported(true)?;
-        let (disk, root) = (Disk::new(store, superblock.root.blocks), superblock.root.clone());
+        let (disk, root) = (disk_of(store.clone(), &superblock.root), superblock.root.clone());
         // A killed daemon's last root may lie only in the host's cache.
         disk.flush()?;
+        // No commit changes the index, so a bad copy is mended in place.
+        index::bad_copies(store, &root)
+            .try_for_each(|(addr, good, _)| disk.write(addr, &[good]))?;
         let mut space = Space::new(&Root { space: Summary::default(), ..root.clone() });
-        for (start, mut bits) in Reachable::of(&disk, &root).blocks.words(0..u64::MAX) {
+        for (start, mut bits) in Reachable::of(&disk, &root).blocks.own_words(&disk, 0..u64::MAX) {
             while bits != 0 {
                 let first = bits.trailing_zeros();
                 let end = first + (bits >> first).trailing_ones();
@@ -53,7 +58,7 @@ impl RepairTxn {
     /// Writes a block to a new address, or to two.
     pub fn store(&mut self, block: &Block, doubled: bool, birth: Commit) -> Result<Stored> {
         let mut write = |lane| {
-            let addr = Addr(self.space.allocate(&self.disk, lane, 1)?.start);
+            let addr = self.disk.own(self.space.allocate(&self.disk, lane, 1)?.start);
             self.disk.write(addr, std::slice::from_ref(block)).map(|()| addr)
         };
         let (addr, copy) = (write(Lane::First)?, doubled.then(|| write(Lane::Copy)).transpose()?);
@@ -97,8 +102,9 @@ impl RepairTxn {
         let reachable = Reachable::of(&disk, &root);
         root.space = reachable.write_bitmap(&disk, NodeId::top(root.blocks), root.space)?;
         (root.reserved, root.commit) = (reachable.reserved.min(root.blocks), root.commit.next());
+        root.length = root.length.map(|_| disk.extent());
         // A forged commit number may have no successor.
-        Root::decode(&root.encode())?;
+        Root::decode(&root.encode(), &superblock.header.features)?;
         let slot = publish_root(&disk, &superblock.header, &root, superblock.slot)?;
 
         let written = both_copies(ROOTS[slot]);

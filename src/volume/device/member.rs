@@ -8,9 +8,9 @@ use crate::Result;
 use crate::layers::heartbeat::{self, HeartbeatMode, Holder};
 use crate::layers::nbd::{self, Nbd};
 use crate::layers::passthrough::Passthrough;
-use crate::os::mountinfo;
+use crate::os::{limits, mountinfo};
 use crate::store::direct::Direct;
-use crate::store::{Access, Store};
+use crate::store::{Access, BLOCK_SIZE, DISK, Store};
 use crate::text::escape_path;
 
 /// An open image, which is locked if its host has locks.
@@ -72,6 +72,16 @@ impl Member {
 
     pub(super) fn check_size_limit(&self) -> Result<()> {
         self.file.iter().try_for_each(|file| file.check_size_limit())
+    }
+
+    /// How many more blocks it can get.
+    pub(super) fn room_to_grow(&self) -> Result<u64> {
+        let most = limits::file_size().unwrap_or(u64::MAX) / BLOCK_SIZE as u64;
+        Ok(if self.is_regular_file() { most.saturating_sub(self.image.size(DISK)?) } else { 0 })
+    }
+
+    pub fn is_regular_file(&self) -> bool {
+        self.file.as_ref().is_some_and(|file| !file.is_block_device())
     }
 
     /// Whether it is an NBD export: no file, fixed in size, and not locked.

@@ -14,7 +14,7 @@ use crate::format::member::MAX_MEMBERS;
 use crate::layers::heartbeat::{self, HeartbeatMode};
 use crate::layers::nbd;
 use crate::layers::span::{self, BadCopy, Part, Span};
-use crate::store::{Access, Store};
+use crate::store::{Access, DISK, Store};
 use crate::text::escape_path;
 use crate::{Error, Result};
 
@@ -115,6 +115,22 @@ impl Device {
     /// Refuses a volume that is larger than this process may write.
     pub(crate) fn check_size_limit(&self) -> Result<()> {
         self.members.iter().try_for_each(Member::check_size_limit)
+    }
+
+    /// How many blocks the disk can come to have. Only its last image grows.
+    pub(crate) fn most_blocks(&self) -> Result<u64> {
+        let index = |member: &&Member| span::identify(&(*member).into())?.1.map(|it| it.index);
+        let last = match &self.members[..] {
+            [only] => Some(only),
+            all => all.iter().max_by_key(index),
+        };
+        let room = last.map_or(Ok(0), Member::room_to_grow)?;
+        Ok(self.store.size(DISK)?.saturating_add(room))
+    }
+
+    /// Its one image, if that is a regular file.
+    pub(crate) fn only_file(&self) -> Option<&Member> {
+        self.members.first().filter(|only| self.members.len() == 1 && only.is_regular_file())
     }
 
     /// Opens the images. A set that is not one whole volume is refused by name.

@@ -132,7 +132,7 @@ fn no_snapshot_of_a_sound_history_needs_a_whole_check() {
         }
         fs.close().unwrap();
         let mut later = image.root();
-        let disk = Disk::new(image.0.clone(), later.blocks);
+        let disk = Disk::new(image.0.clone(), &later);
         let mut inodes = files::check(&mut Scan::new(&disk, &later, true, &mut |_| {}));
         for snapshot in image.snapshots().iter().rev() {
             let root = Root { table: snapshot.table, ..later.clone() };

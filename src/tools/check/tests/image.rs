@@ -191,7 +191,7 @@ impl Image {
     }
 
     fn disk(&self) -> Disk {
-        Disk::new(self.0.clone(), self.root().blocks)
+        Disk::new(self.0.clone(), &self.root())
     }
 
     pub fn entry(&self, ino: Ino) -> FileEntry {

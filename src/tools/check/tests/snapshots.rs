@@ -49,11 +49,11 @@ pub fn history() -> Image {
 impl Image {
     pub fn snapshots(&self) -> Snapshots {
         let root = self.root();
-        Snapshots::read(&Disk::new(self.0.clone(), root.blocks), &root).unwrap()
+        Snapshots::read(&Disk::new(self.0.clone(), &root), &root).unwrap()
     }
 
     pub fn place_in(&self, rank: usize, ino: Ino, index: u64) -> Stored {
-        let disk = Disk::new(self.0.clone(), self.root().blocks);
+        let disk = Disk::new(self.0.clone(), &self.root());
         let file = walk::entry(&disk, &self.snapshots()[rank].table, ino).unwrap();
         *stored(&mut walk::pointer(&disk, &file, index).unwrap())
     }

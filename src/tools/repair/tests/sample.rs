@@ -69,7 +69,7 @@ impl Image {
     /// Every block that a pointer leads to.
     pub fn map(&self) -> Vec<(Subject, Position, Stored)> {
         let (root, mut map) = (self.root(), Vec::new());
-        let disk = Disk::new(self.0.clone(), root.blocks);
+        let disk = Disk::new(self.0.clone(), &root);
         let files = (0..INODES).map(|ino| (Subject::File(ino), self.entry(Ino(ino))));
         for (subject, entry) in files.chain([(Subject::FileTable, root.table)]) {
             walk(&disk, &entry, &WHOLE_FILE, &mut |position, pointer| {

@@ -44,7 +44,7 @@ fn names(fs: &Fs) -> Vec<String> {
 }
 
 fn root_in(image: &Image, rank: usize, ino: Ino) -> Stored {
-    let disk = Disk::new(image.0.clone(), image.root().blocks);
+    let disk = Disk::new(image.0.clone(), &image.root());
     *stored(&mut walk::entry(&disk, &image.snapshots()[rank].table, ino).unwrap().root)
 }
 
@@ -130,7 +130,7 @@ fn a_lost_block_of_the_list_costs_only_its_eight_snapshots() {
     (3..10).for_each(|number| fs.create_snapshot(number.to_string().as_bytes()).unwrap());
     fs.close().unwrap();
     let (root, live) = (image.root(), image.view());
-    let first = walk::pointer(&Disk::new(image.0.clone(), root.blocks), &root.snapshots, 0);
+    let first = walk::pointer(&Disk::new(image.0.clone(), &root), &root.snapshots, 0);
     image.destroy(*stored(&mut first.unwrap()));
     assert!(open(image.0.clone()).is_read_only());
     assert!(repaired(&image.0).to_string().contains("snapshots in slots 0 to 7 are lost"));

@@ -1,4 +1,4 @@
-//! Where the filesystem is built.
+//! Where a volume is built that must be whole before anybody sees it.
 //!
 //! An image file is built under a temporary name beside it, and renamed when it is whole, so a
 //! failure leaves an old image as it was. The old one stays locked until then. Anything that is not
@@ -12,27 +12,39 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 use rustix::io::Errno;
 
-use super::source::{SourceId, identity};
+use super::{
+    DANGLING, MakeOptions, blank, cannot_create, check_size, make, make_reproducible, sync_parent,
+};
 use crate::error::refusal;
 use crate::format::layout::MIN_VOLUME_BLOCKS;
 use crate::layers::nbd::is_uri;
-use crate::store::{Access, BLOCK_SIZE};
+use crate::store::{Access, BLOCK_SIZE, DISK};
 use crate::text::escape_path;
-use crate::tools::make::{
-    DANGLING, MakeOptions, blank, cannot_create, make_reproducible, sync_parent,
-};
-use crate::volume::device::{Images, Member};
+use crate::tools::assemble::{NewDisk, Sizing};
+use crate::volume::device::{Device, Images, Member};
 use crate::{Error, Result};
 
 const LEAST_SIZE: u64 = MIN_VOLUME_BLOCKS * BLOCK_SIZE as u64;
 
-pub(super) struct PackTarget {
+/// Tells one file of the host from all others.
+pub(crate) type FileId = (u64, u64);
+
+pub(crate) fn identity(metadata: &Metadata) -> FileId {
+    (metadata.dev(), metadata.ino())
+}
+
+pub(crate) fn is_same_file(a: &Path, b: &Path) -> bool {
+    let id = |path: &Path| path.metadata().ok().map(|metadata| identity(&metadata));
+    a == b || (id(a).is_some() && id(a) == id(b))
+}
+
+pub(crate) struct NewImages {
     /// What to build on.
-    pub images: Images,
+    images: Images,
     /// Of the first image, for messages.
     pub name: String,
     /// The image files, old and new.
-    pub identities: Vec<SourceId>,
+    pub identities: Vec<FileId>,
     /// Whether the last image is a file.
     pub can_grow: bool,
     staged: Vec<Staged>,
@@ -54,9 +66,14 @@ struct Old {
     start: Vec<u8>,
 }
 
-impl PackTarget {
+impl NewImages {
     /// Refuses what `make` would refuse of the files that exist, and changes none of them.
-    pub fn prepare(images: &Images, options: &MakeOptions) -> Result<PackTarget> {
+    /// The caller may have `held` the one image open for writing already.
+    pub fn prepare(
+        images: &Images,
+        options: &MakeOptions,
+        held: Option<&Member>,
+    ) -> Result<NewImages> {
         images.check_distinct()?;
         let alone = images.paths.len() == 1;
         let name = images.paths.first().map(|path| escape_path(path)).unwrap_or_default();
@@ -70,7 +87,7 @@ impl PackTarget {
             if staged.iter().any(|earlier| earlier.destination == destination) {
                 return Err(refusal(&name, "is given twice; leave one out"));
             }
-            let lock = || Old::lock(path, reach, options.force);
+            let lock = || Old::lock(path, reach, options.force, held);
             let old = destination.exists().then(lock).transpose()?;
             identities.extend(old.iter().map(|old| identity(&old.metadata)));
             let temporary = format!(".stratafs-{}.partial", uuid::Uuid::new_v4().simple());
@@ -79,12 +96,49 @@ impl PackTarget {
             identities.push(one.create(alone).map_err(|cause| cannot_create(&one.name, cause))?);
             staged.push(one);
         }
-        Ok(PackTarget { images, name, identities, can_grow, staged })
+        Ok(NewImages { images, name, identities, can_grow, staged })
+    }
+
+    /// Puts an empty volume on them, and opens it.
+    pub fn format(&self, options: &MakeOptions) -> Result<Device> {
+        make(&self.images, options)?;
+        self.check_old_files_unwritten()?;
+        Device::open(&self.images, Access::Write)
+    }
+
+    /// Opens them for a volume to be assembled. Without a size it gets `usual_blocks`, if they can
+    /// grow. With one, a lone file is short only if it `is_compressed`.
+    pub fn begin(
+        &self,
+        options: &MakeOptions,
+        usual_blocks: u64,
+        is_compressed: bool,
+    ) -> Result<(Device, NewDisk)> {
+        let is_lone_file = self.can_grow && self.images.paths.len() == 1;
+        let device = if is_lone_file {
+            options
+                .size
+                .iter()
+                .try_for_each(|&size| check_size(&self.name, size, MIN_VOLUME_BLOCKS))?;
+            Device::open(&self.images, Access::Write)?
+        } else {
+            self.format(options)?
+        };
+        let present = device.store.size(DISK)?;
+        let sizing = match options.size.map(|size| size / BLOCK_SIZE as u64) {
+            None if self.can_grow => Sizing::AtLeast(usual_blocks),
+            Some(blocks) if is_lone_file && is_compressed => Sizing::Growing(blocks),
+            Some(blocks) if self.images.paths.len() == 1 => Sizing::Whole(blocks),
+            _ => Sizing::Whole(present),
+        };
+        let range = [if is_lone_file { 0 } else { present }, device.most_blocks()?];
+        let disk = NewDisk::begin(device.store.clone(), &self.name, sizing, range)?;
+        Ok((device, disk))
     }
 
     /// Refuses a file that an export or a loop device among the images stands for: the rename would
     /// take that member's name. It shows only once they have been formatted.
-    pub fn check_old_files_unwritten(&self) -> Result<()> {
+    fn check_old_files_unwritten(&self) -> Result<()> {
         for Staged { destination, name, old, .. } in &self.staged {
             let Some(old) = old else { continue };
             if start_of(destination).map_err(|cause| Error::io(name, cause))? != old.start {
@@ -142,10 +196,11 @@ fn start_of(path: &Path) -> io::Result<Vec<u8>> {
 }
 
 impl Old {
-    fn lock(path: &Path, reach: &Images, force: bool) -> Result<Old> {
+    fn lock(path: &Path, reach: &Images, force: bool, held: Option<&Member>) -> Result<Old> {
         let name = escape_path(path);
         let failed = |cause| Error::io(&name, cause);
-        let lock = Member::open(path, reach, Access::Write)?.guarded()?;
+        let open = || Member::open(path, reach, Access::Write)?.guarded();
+        let lock = held.cloned().map_or_else(open, Ok)?;
         let file = File::open(path).map_err(failed)?;
         let metadata = file.metadata().map_err(failed)?;
         let start = start_of(path).map_err(failed)?;
@@ -157,7 +212,7 @@ impl Old {
 }
 
 impl Staged {
-    fn create(&self, alone: bool) -> io::Result<SourceId> {
+    fn create(&self, alone: bool) -> io::Result<FileId> {
         let file = File::create_new(&self.temporary)?;
         if let Some(Old { metadata, .. }) = &self.old {
             // Only root can give a file away, and not every host has owners and modes.

@@ -1,0 +1,149 @@
+//! Rewrites a volume as short as it can be.
+//!
+//! The old image is only read. The new one is written under another name, read back and checked,
+//! and only then renamed, so a failure or a kill at any instant leaves the old one whole.
+
+use std::cell::Cell;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::assemble::{NewDisk, copy_volume};
+use super::check::{self, CheckOptions, Progress, Report};
+use super::disk_of;
+use super::make::staging::{NewImages, is_same_file};
+use super::make::{MakeOptions, Stop};
+use crate::error::refusal;
+use crate::format::frames::Compression;
+use crate::format::layout::{AMPLE_VOLUME_BLOCKS, MIN_VOLUME_BLOCKS};
+use crate::layers::cache::{Cache, Policy, WriteMode};
+use crate::layers::ram::Ram;
+use crate::layers::tree::disk::Disk;
+use crate::layers::tree::superblock::Superblock;
+use crate::store::{Access, DISK, Hint, Store};
+use crate::volume::device::{Device, Images};
+use crate::volume::stack;
+use crate::{Error, Result};
+
+const CACHE_BLOCKS: usize = 2048;
+const BLOCKS_PER_PROGRESS: u64 = 256;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct CompactOptions {
+    /// Whether to compress, and how. By default it stays as it is.
+    pub compression: Option<Option<Compression>>,
+    /// Of the new volume, in bytes. By default it keeps its size, and its image grows as it fills.
+    pub size: Option<u64>,
+    /// Overwrite a new image that holds data.
+    pub force: bool,
+}
+
+/// Writes the volume on `images` to `new`, or in their place. It gives up soon after `stop` says so.
+pub(crate) fn compact(
+    images: &Images,
+    new: Option<&Path>,
+    options: &CompactOptions,
+    progress: &dyn Fn(Progress),
+    stop: Stop<'_>,
+) -> Result<()> {
+    let new = new.filter(|new| !images.paths.iter().any(|old| is_same_file(old, new)));
+    let old = Device::open(images, if new.is_some() { Access::Read } else { Access::Write })?;
+    let held = old.only_file().filter(|_| new.is_none());
+    if new.is_none() && held.is_none() {
+        let why = "only one image file can be compacted in place; name a NEW image to write";
+        return Err(refusal(&old.name, why));
+    }
+    let mut targets = images.clone();
+    targets.paths = vec![new.unwrap_or(&images.paths[0]).into()];
+    let (size, force) = (options.size, options.force || held.is_some());
+    let making = MakeOptions { size, force, ..MakeOptions::default() };
+    let target = NewImages::prepare(&targets, &making, held)?;
+
+    let go_on = || match stop() {
+        true => Err(refusal(&old.name, "interrupted; it is as it was")),
+        false => Ok(()),
+    };
+    let written = Source::open(old.store.clone()).map_err(|error| error.of_image(&old.name));
+    let written = written.and_then(|source| {
+        let Superblock { root, .. } = &source.superblock;
+        let compression = options.compression.unwrap_or(root.frames.map(|it| it.compression));
+        let (device, disk) = target.begin(&making, root.blocks, compression.is_some())?;
+        source.copy(&disk, compression, progress, &go_on).map_err(|error| match error {
+            Error::Damaged(_) => refusal(&old.name, &format!("{error}; {REPAIR_FIRST}")),
+            _ => error,
+        })?;
+        source.verify(&device, progress)?;
+        go_on().and(device.store.release())
+    });
+    written.map_err(|error| target.by_final_names(error))?;
+    target.publish()
+}
+
+const REPAIR_FIRST: &str = "run fsck-stratafs --repair first";
+
+/// A volume whose structure is sound, as its next writable mount would leave it.
+pub(crate) struct Source {
+    superblock: Superblock,
+    disk: Disk,
+    report: Report,
+}
+
+impl Source {
+    pub fn open(store: Store) -> Result<Source> {
+        let report = check::check(store.clone(), &CheckOptions { quick: true }, |_| {})?;
+        if let Some(first) = report.findings.first() {
+            return Err(Error::Unusable(format!("it is damaged ({first}); {REPAIR_FIRST}")));
+        }
+        let store = check::replayed(store)?;
+        let superblock = Superblock::load(&store)?;
+        let cache = Arc::new(Cache::new(store, CACHE_BLOCKS, Policy::Clock, WriteMode::Through));
+        let disk = disk_of(cache, &superblock.root);
+        Ok(Source { superblock, disk, report })
+    }
+
+    /// Copying is the first half of the progress, and verifying the second.
+    pub fn copy(
+        &self,
+        new: &NewDisk,
+        compression: Option<Compression>,
+        progress: &dyn Fn(Progress),
+        go_on: &dyn Fn() -> Result<()>,
+    ) -> Result<()> {
+        let Superblock { header, root, .. } = &self.superblock;
+        let (done, total) = (Cell::new(0), root.plain_blocks());
+        copy_volume((&self.disk, header.clone(), root), new, compression, &|| {
+            if !done.replace(done.get() + 1u64).is_multiple_of(BLOCKS_PER_PROGRESS) {
+                return Ok(());
+            }
+            progress(Progress { done: done.get().min(total), total: 2 * total });
+            go_on()
+        })
+    }
+
+    /// Reads all of the copy back from its storage. Each pointer has the checksum of a block that
+    /// was verified when it was read here.
+    fn verify(&self, copy: &Device, progress: &dyn Fn(Progress)) -> Result<()> {
+        copy.store.hint(DISK, 0..copy.store.size(DISK)?, Hint::Suspect);
+        let show =
+            |Progress { done, total }| progress(Progress { done: total + done, total: 2 * total });
+        let report = check::check(copy.store.clone(), &CheckOptions::default(), show)?;
+        // The replay has freed the orphans.
+        if report.is_clean() && report.inodes() <= self.report.inodes() {
+            return Ok(());
+        }
+        let first = report.findings.first().map(|it| format!(" ({it})")).unwrap_or_default();
+        Err(refusal(&copy.name, &format!("the copy does not read back as it was written{first}")))
+    }
+}
+
+/// Makes an empty volume of ample size, in a new file that grows.
+pub(crate) fn make_growing(images: &Images, options: &MakeOptions) -> Result<()> {
+    let target = NewImages::prepare(images, options, None)?;
+    let empty: Store = Arc::new(Ram::new(MIN_VOLUME_BLOCKS));
+    let made = stack::format(empty.clone(), &options.volume()).and_then(|()| {
+        let (device, disk) = target.begin(options, AMPLE_VOLUME_BLOCKS, false)?;
+        Source::open(empty)?.copy(&disk, None, &|_| {}, &|| Ok(()))?;
+        device.store.release()
+    });
+    made.map_err(|error| target.by_final_names(error).of_image(&target.name))?;
+    target.publish()
+}
