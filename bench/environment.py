@@ -13,7 +13,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import geometric_mean, median
 
 from nbd import BRIDGED, bridged, delaying, reach_by, serving
 from results import Figure
@@ -36,6 +36,11 @@ SUBJECTS = {
     "stratafs": Subject(
         "stratafs", "mkfs-stratafs --from $TREE $IMG", stratafs(flags="--read-only").mount
     ),
+    "compressed": Subject(
+        "stratafs",
+        "mkfs-stratafs --compress --from $TREE $IMG",
+        stratafs(flags="--read-only").mount,
+    ),
     "squashfuse": squashfs("-comp gzip"),
     "squash-zstd": squashfs("-comp zstd -Xcompression-level 9"),
     "fuse2fs": Subject(
@@ -45,7 +50,7 @@ SUBJECTS = {
     ),
 }
 OURS = [name for name, subject in SUBJECTS.items() if subject.program == "stratafs"]
-RIVAL = "squashfuse"
+RIVALS = {"stratafs": ["squashfuse"], "compressed": ["squashfuse", "squash-zstd"]}
 MODULES = "numpy, scipy.stats, pandas, sklearn.linear_model, matplotlib.figure"
 USES = {
     "import": f"$MNT/bin/python -B -c 'import {MODULES}'",
@@ -57,8 +62,12 @@ PACK = "env-pack"
 LOCAL = [f"local-{use}" for use in USES]
 SLOW = [f"slow-{use}" for use in USES]
 ROWS = [PACK, *LOCAL, *SLOW]
-AT_MOST = {("stratafs", row): 2 if row == "slow-walk" else 1 for row in SLOW}
-"""The targets for a subject's time in a row, over that of RIVAL."""
+AT_MOST = (
+    {("stratafs", row, "time"): 2.0 if row == "slow-walk" else 1.0 for row in SLOW}
+    | {("compressed", row, "time"): 1.0 for row in LOCAL + SLOW}
+    | {("compressed", PACK, "size"): 1.0, ("compressed", PACK, "time"): 1.25}
+)
+"""The targets for a subject's figure in a row, over that of the best of its RIVALS."""
 
 
 def is_present(folder: Path) -> bool:
@@ -133,9 +142,13 @@ def medians(sample: Callable[[str], float], subjects: list[str], runs: int) -> d
 def compared(row: str, what: str, values: dict[str, float], unit: str) -> list[Figure]:
     figures = [Figure(f"{what}, {name}", value, unit) for name, value in values.items()]
     for name in OURS:
-        if name in values and RIVAL in values:
-            ratio, bound = values[name] / values[RIVAL], AT_MOST.get((name, row))
-            figures.append(Figure(f"{what}, {name} over {RIVAL}", ratio, "×", at_most=bound))
+        # A compressed image is packed as squash-zstd is, so that is its only rival there.
+        named = RIVALS[name][-1:] if row == PACK else RIVALS[name]
+        rivals = [rival for rival in named if rival in values]
+        if name in values and rivals:
+            best = min(rivals, key=values.__getitem__)
+            ratio, bound = values[name] / values[best], AT_MOST.get((name, row, what))
+            figures.append(Figure(f"{what}, {name} over {best}", ratio, "×", at_most=bound))
     return figures
 
 
@@ -159,4 +172,9 @@ def measure(
             figures[row] += compared(row, "time", times, "s")
             if any(name in OURS and name not in times for name in subjects):
                 failed.append(row)
+    reading = [figure for row in LOCAL + SLOW for figure in figures.get(row, [])]
+    ratios = [figure.value for figure in reading if "compressed over" in figure.name]
+    if len(ratios) == len(LOCAL + SLOW):
+        name = "speed of compressed over the better squashfuse, geometric mean"
+        figures["env-reading"] = [Figure(name, 1 / geometric_mean(ratios), "×", at_least=1.5)]
     return figures, failed

@@ -97,8 +97,7 @@ impl Pointer {
 
     pub fn decode(mut bytes: &[u8]) -> Result<Pointer> {
         let [first, copy, checksum, birth] = [(); 4].map(|()| bytes.get_u64_le());
-        // The top byte of the first word and the top two of the second are kept for compression.
-        ensure(first >> 56 == 0 && copy >> 48 == 0, "a pointer has compression bits set")?;
+        ensure(first >> 56 == 0 && copy >> 48 == 0, "a pointer has unknown bits set")?;
         let addr = Addr(first & ((1 << 48) - 1));
         let copy = (copy != 0).then_some(Addr(copy));
         let blank = addr.0 == 0 && copy.is_none() && checksum == 0 && birth == 0;
