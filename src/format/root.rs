@@ -158,8 +158,10 @@ impl Root {
         )?;
         let region = self.own_frames().map_or(0, |frames| frames.region_blocks());
         let end = layout::length_for(region);
+        // The log may lie past the end, but the bitmap that counts it may not.
+        let least = end.max(log.start - log.start % GROUP_BLOCKS + FIXED_BLOCKS);
         ensure(
-            (end..=*blocks).contains(&self.extent()) && (region == 0 || end <= log.start),
+            (least..=*blocks).contains(&self.extent()) && (region == 0 || end <= log.start),
             "impossible length of the image",
         )
     }

@@ -94,6 +94,15 @@ impl Disk {
         Ok(())
     }
 
+    /// Tries whether the image can grow. If not, and it has `least` blocks, the volume ends with it.
+    pub fn probe_limit(&mut self, least: u64) -> Result<()> {
+        let size = self.below.size(DISK)?;
+        if (least..self.blocks()).contains(&size) && self.below.set_size(DISK, size + 1).is_err() {
+            self.limit = size;
+        }
+        Ok(())
+    }
+
     /// The address of a block of the volume's own disk.
     pub fn own(&self, block: u64) -> Addr {
         Addr::on(self.bases.len() as u8, block)

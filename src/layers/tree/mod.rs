@@ -178,12 +178,14 @@ impl Tree {
         Tree::open_at(below.clone(), Superblock::load(&below)?, writable)
     }
 
-    /// Says how long an image that grows can become. With no room beyond its log, it is read-only.
+    /// Says how long an image that grows can become. With no room beyond its log, or for what has
+    /// been preallocated, it is read-only.
     pub fn limit_length(&mut self, blocks: u64) {
         /// More than the reserve, without which nothing can be written.
         const LEAST_ROOM: u64 = 1024;
         let root = &self.draft.get_mut().root;
-        let least = root.extent().max(root.log.end + LEAST_ROOM);
+        let promised = layout::length_for(root.space.used + root.reserved);
+        let least = root.extent().max(root.log.end + LEAST_ROOM).max(promised).min(root.blocks);
         if root.length.is_some() && blocks >= least {
             self.disk.limit = blocks;
         } else if root.length.is_some() && std::mem::take(&mut self.writable) {

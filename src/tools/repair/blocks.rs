@@ -12,7 +12,7 @@ use std::collections::BTreeSet;
 use rangemap::RangeSet;
 
 use super::outcome::{Action, Journal, bytes_of};
-use super::txn::RepairTxn;
+use super::txn::{PATH_BLOCKS, RepairTxn};
 use crate::Result;
 use crate::format::pointer::{
     ENTRIES_PER_BLOCK, FileEntry, MAX_FILE_BLOCKS, MAX_FILES, Pointer, Stored, WHOLE_FILE,
@@ -26,8 +26,6 @@ use crate::tools::check::Progress;
 use crate::tools::check::block_set::BlockSet;
 use crate::tools::check::finding::{Field, Subject};
 
-/// Both copies of every block from the table's root down to a file's data.
-const PATH_BLOCKS: u64 = 2 * 2 * 8;
 const TABLE_BLOCKS: u64 = MAX_FILES / ENTRIES_PER_BLOCK;
 
 pub(super) struct Pass<'a> {

@@ -6,7 +6,7 @@
 use super::reachable::Reachable;
 use crate::Result;
 use crate::format::Commit;
-use crate::format::layout::{HEADER, ROOTS, both_copies};
+use crate::format::layout::{HEADER, ROOTS, both_copies, length_for};
 use crate::format::pointer::{FileEntry, Stored};
 use crate::format::root::Root;
 use crate::format::snapshot::{Sifted, Snapshot};
@@ -20,6 +20,9 @@ use crate::store::{Block, Store};
 use crate::tools::check::index;
 use crate::tools::disk_of;
 
+/// Both copies of every block from the table's root down to a file's data.
+pub(super) const PATH_BLOCKS: u64 = 2 * 2 * 8;
+
 pub(super) struct RepairTxn {
     pub disk: Disk,
     /// The last commit's root, with the changes made since.
@@ -32,9 +35,11 @@ impl RepairTxn {
     pub fn begin(store: Store) -> Result<RepairTxn> {
         let superblock = Superblock::load_with_spare(&store)?;
         superblock.header.check_supported(true)?;
-        let (disk, root) = (disk_of(store.clone(), &superblock.root), superblock.root.clone());
+        let (mut disk, root) = (disk_of(store.clone(), &superblock.root), superblock.root.clone());
         // A killed daemon's last root may lie only in the host's cache.
         disk.flush()?;
+        // With less room no round could do anything, and the device's refusal says more.
+        disk.probe_limit(length_for(root.space.used + PATH_BLOCKS))?;
         // No commit changes the index, so a bad copy is mended in place.
         index::bad_copies(store, &root)
             .try_for_each(|(addr, good, _)| disk.write(addr, &[good]))?;
