@@ -1,5 +1,6 @@
 //! What the tests of several layers share, and the tests of the whole stack.
 
+pub(crate) mod compact;
 #[cfg(test)]
 pub(crate) mod conformance;
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! What works on a whole image, with no mount.
 
-mod assemble;
+pub(crate) mod assemble;
 pub mod check;
 pub(crate) mod compact;
 pub(crate) mod disktest;

@@ -1,8 +1,10 @@
 //! Tests of the whole filesystem, with no mount.
 
+mod compaction;
 mod faults;
 mod files;
 pub(crate) mod freeing;
+mod growth;
 mod misreads;
 pub(crate) mod model;
 mod prefetch;
@@ -19,7 +21,9 @@ use std::time::Duration;
 
 use super::{Fs, Kind, NewInode, ROOT};
 use crate::Result;
+use crate::format::root::Root;
 use crate::layers::ram::Ram;
+use crate::layers::tree::superblock::Superblock;
 use crate::store::{Ino, Store};
 use crate::tools::check::{self, CheckOptions};
 use crate::volume::stack::{self, FormatOptions, Options};
@@ -45,6 +49,10 @@ pub(crate) fn after_crash(ram: &Ram) -> Fs {
     let ram = Arc::new(ram.clone());
     assert_clean(ram.clone());
     open(ram)
+}
+
+pub(crate) fn root_of(ram: &Arc<Ram>) -> Root {
+    Superblock::load(&(ram.clone() as Store)).unwrap().root
 }
 
 pub(crate) fn assert_clean(disk: Store) {

@@ -13,7 +13,13 @@ use crate::layers::slow::Slow;
 use crate::testing::{rng, rounds};
 
 /// Takes random steps in both, and checks that they agree on which ones are refused.
-fn take_steps(fs: &Fs, model: &mut Model, rng: &mut fastrand::Rng, steps: usize, top: &str) {
+pub(super) fn take_steps(
+    fs: &Fs,
+    model: &mut Model,
+    rng: &mut fastrand::Rng,
+    steps: usize,
+    top: &str,
+) {
     for _ in 0..steps {
         let step = Step::random(rng, model, 400_000);
         let (expected, outcome) = (model.apply(&step), step.run(fs, resolve(fs, top).unwrap()));

@@ -4,6 +4,7 @@
 //! `history` runs a workload on recording disks and knows which states are allowed when. `judge`
 //! builds the images that a cut could leave, and holds each against that.
 
+mod base;
 mod failures;
 mod freeing;
 mod history;

@@ -12,7 +12,7 @@ use crate::store::BLOCK_SIZE;
 
 /// A kind of 1 byte, an address of 3 and a value of 4.
 pub(super) const EDIT_SIZE: usize = 8;
-const MAX_EDITS: usize = 32;
+pub(super) const MAX_EDITS: usize = 32;
 /// Most of a block is zeros or one repeated byte, so edits go to stretches of this size that vary.
 const STRETCH: usize = 64;
 
@@ -47,11 +47,7 @@ fn apply(image: &mut ForgedImage, mut edit: &[u8]) {
     let (byte, bytes) = match kind % 9 {
         0 => (aligned(1), vec![value as u8]),
         1 => (aligned(4), value.to_le_bytes().to_vec()),
-        2 => {
-            let near_a_power =
-                1u64.unbounded_shl(value % 65).wrapping_add_signed(small(value >> 8));
-            (aligned(8), near_a_power.to_le_bytes().to_vec())
-        }
+        2 => (aligned(8), near_a_power(value).to_le_bytes().to_vec()),
         3 => {
             let old = (&bytes_at(aligned(8), 8)[..]).get_u64_le();
             (aligned(8), old.wrapping_add_signed(small(value)).to_le_bytes().to_vec())
@@ -71,7 +67,11 @@ fn apply(image: &mut ForgedImage, mut edit: &[u8]) {
     image.put(byte, &bytes);
 }
 
+pub(super) fn near_a_power(bits: u32) -> u64 {
+    1u64.unbounded_shl(bits % 65).wrapping_add_signed(small(bits >> 8))
+}
+
 /// From -8 to 7.
-fn small(bits: u32) -> i64 {
+pub(super) fn small(bits: u32) -> i64 {
     i64::from(bits % 16) - 8
 }

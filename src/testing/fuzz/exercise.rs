@@ -1,7 +1,8 @@
 //! Does to a volume what fsck and a mount would, in a bounded number of calls.
 //!
 //! Any call may fail, but none with [`Error::Bug`]. If the checker finds the volume clean, no call
-//! may meet damage, and the volume must be clean afterwards. A repair must make it clean.
+//! may meet damage, and the volume must be clean afterwards. A repair must make it clean, and a
+//! compaction that succeeds must give a clean copy.
 
 use std::sync::Arc;
 
@@ -10,10 +11,11 @@ use crate::format::snapshot::Snapshot;
 use crate::fs::{Allocate, Fs, Kind, NewInode, ROOT, Rename, SNAPSHOTS, Seek, SetAttr, XattrMode};
 use crate::layers::ram::Ram;
 use crate::layers::tree::Snapshots;
-use crate::layers::tree::disk::Disk;
 use crate::layers::tree::superblock::Superblock;
 use crate::store::{Ino, Store};
+use crate::testing::compact::compacted;
 use crate::tools::check::{CheckOptions, Report, check, faulty_snapshots};
+use crate::tools::disk_of;
 use crate::tools::repair::repair;
 use crate::volume::stack::{self, Options};
 use crate::{Error, Result};
@@ -53,6 +55,7 @@ pub(super) fn exercise(ram: Ram) {
     if clean == Some(false) {
         assert_repairable(Arc::new(Ram::clone(&ram)));
     }
+    compact(&ram, Tolerance { clean: clean == Some(true) });
     assert_differences_tell_all(ram.clone());
     roll_back(Arc::new(Ram::clone(&ram)));
     mount(&ram, Tolerance { clean: clean == Some(true) });
@@ -67,10 +70,20 @@ fn assert_repairable(ram: Arc<Ram>) {
     }
 }
 
+fn compact(ram: &Arc<Ram>, tolerance: Tolerance) {
+    let Ok(Superblock { root, .. }) = Superblock::load(&(ram.clone() as Store)) else { return };
+    if let Some(copy) = tolerance.allow(compacted(ram, root.frames.map(|it| it.compression))) {
+        // Damage that only a read of the data shows is copied, or ends the work.
+        let options = CheckOptions { quick: !tolerance.clean };
+        let report = check(copy, &options, |_| {}).unwrap();
+        assert!(report.is_clean(), "after a compaction: {report}");
+    }
+}
+
 /// A snapshot is faulty by its differences from the next table exactly if it is faulty alone.
 fn assert_differences_tell_all(ram: Store) {
     let Ok(Superblock { root, .. }) = Superblock::load(&ram) else { return };
-    let disk = Disk::new(ram, &root);
+    let disk = disk_of(ram, &root);
     let mut all = Snapshots::read(&disk, &root).unwrap_or_default().to_vec();
     all.extend(all.last().cloned().map(|last| Snapshot { id: 0, table: root.table, ..last }));
     let alone = all.chunks(1).flat_map(|one| faulty_snapshots(&disk, &root, one));

@@ -5,6 +5,7 @@
 mod decoders;
 mod edit;
 mod exercise;
+mod frames;
 mod image;
 mod sample;
 #[cfg(test)]
@@ -12,7 +13,12 @@ mod tests;
 
 pub use self::decoders::decoders;
 
-/// Edits the sample volume as `input` says, and then checks, repairs, reads and changes it.
+/// Edits the sample volume as `input` says, and then checks, repairs, compacts, reads and changes it.
 pub fn image(input: &[u8]) {
     exercise::exercise(edit::edited(input));
+}
+
+/// The same for a compressed volume, with edits to its index, its frames and its root.
+pub fn frames(input: &[u8]) {
+    exercise::exercise(frames::edited(input));
 }

@@ -3,9 +3,14 @@
 use std::sync::Arc;
 
 use super::edit::{EDIT_SIZE, SAMPLE, edited};
+use super::frames::{self, SAMPLES};
 use super::sample;
+use crate::format::frames::MAX_FRAME_BYTES;
+use crate::format::header::Features;
 use crate::format::inode::FIRST_INO;
+use crate::format::layout::{FIXED_BLOCKS, GROUP_BLOCKS};
 use crate::format::pointer::{ENTRY_SIZE, FileEntry};
+use crate::format::root::Root;
 use crate::fs::tests::assert_clean;
 use crate::layers::ram::Ram;
 use crate::testing::{rng, rounds};
@@ -67,4 +72,44 @@ fn an_entry_with_a_length_and_no_blocks_is_reported_and_repaired() {
     assert!(report.contains("it counts no blocks"), "{report}");
     repair(ram.clone(), &CheckOptions::default(), |_| {}).unwrap();
     assert_clean(ram);
+}
+
+#[test]
+fn the_unedited_compressed_samples_are_clean() {
+    for choice in 0..2 {
+        assert_clean(Arc::new(frames::edited(&[choice])));
+        super::frames(&[choice]);
+    }
+}
+
+#[test]
+fn forged_frames_are_survived() {
+    let mut rng = rng();
+    for _ in 0..rounds(40, 50_000) {
+        let mut input = vec![0; 1 + EDIT_SIZE * rng.usize(1..5)];
+        rng.fill(&mut input);
+        println!("{input:?}");
+        super::frames(&input);
+    }
+}
+
+#[test]
+fn a_frame_gets_no_more_memory_than_the_index_may_give_it() {
+    let most = MAX_FRAME_BYTES as u32;
+    for (length, cause) in [(most, "cannot be decompressed"), (64 << 20, "impossible length")] {
+        let mut image = SAMPLES[0].clone();
+        image.plant_bomb(0, length);
+        let report = check(Arc::new(image.seal()), &CheckOptions::default(), |_| {}).unwrap();
+        assert!(report.to_string().contains(cause), "{report}");
+    }
+}
+
+#[test]
+fn a_log_whose_bitmap_would_lie_past_the_end_of_the_image_is_refused() {
+    let log = GROUP_BLOCKS + FIXED_BLOCKS..GROUP_BLOCKS + 64;
+    let features = Features { required: Features::OF_ROOT, ..Features::default() };
+    for length in [GROUP_BLOCKS, log.start - 1, log.start] {
+        let root = Root { log: log.clone(), length: Some(length), ..SAMPLES[0].root.clone() };
+        assert_eq!(Root::decode(&root.encode(), &features).is_ok(), length == log.start);
+    }
 }

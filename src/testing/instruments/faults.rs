@@ -21,6 +21,8 @@ pub(crate) enum Call {
     Write,
     /// `sync`, `sync_run` or `release`. Its failure is an [`Error::Flush`], except for `ENOSPC`.
     Flush,
+    /// `set_size`.
+    Resize,
 }
 
 /// Which calls, counting the next one as 1.
@@ -53,7 +55,7 @@ impl FaultPlan {
 
 pub(crate) struct Faults {
     below: Store,
-    plans: Mutex<[FaultPlan; 3]>,
+    plans: Mutex<[FaultPlan; 4]>,
     changed: Condvar,
 }
 
@@ -133,6 +135,7 @@ impl BlockStore for Faults {
     }
 
     fn set_size(&self, ino: Ino, blocks: u64) -> Result<()> {
+        self.arrive(Call::Resize)?;
         self.below.set_size(ino, blocks)
     }
 

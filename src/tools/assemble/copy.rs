@@ -49,7 +49,12 @@ pub(crate) fn copy_volume(
 }
 
 /// Returns a root with the new files, and nothing about where they lie.
-fn copy_tables(disk: &Disk, root: &Root, sink: &mut dyn Sink, tick: Tick<'_>) -> Result<Root> {
+pub(super) fn copy_tables(
+    disk: &Disk,
+    root: &Root,
+    sink: &mut dyn Sink,
+    tick: Tick<'_>,
+) -> Result<Root> {
     let mut snapshots: Vec<Snapshot> = Snapshots::read(disk, root)?.to_vec();
     let commit = root.commit.next();
     let tables = snapshots.iter().map(|one| (one.table, one.commit)).chain([(root.table, commit)]);

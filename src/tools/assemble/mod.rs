@@ -7,6 +7,8 @@
 mod copy;
 mod file;
 mod plain;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use self::copy::{Copier, copy_volume};
 pub(crate) use self::file::FileDraft;

@@ -23,6 +23,7 @@ use crate::layers::tree::{Backing, Change, Tree, walk};
 use crate::store::{BLOCK_SIZE, Block, BlockStore, DISK, Ino, Store};
 use crate::tools::check::finding::{Problem, Subject};
 use crate::tools::check::{CheckOptions, Report, check};
+use crate::tools::disk_of;
 
 pub const KEY: [u8; 16] = [7; 16];
 
@@ -190,8 +191,8 @@ impl Image {
         self.write([addr], &block);
     }
 
-    fn disk(&self) -> Disk {
-        Disk::new(self.0.clone(), &self.root())
+    pub fn disk(&self) -> Disk {
+        disk_of(self.0.clone(), &self.root())
     }
 
     pub fn entry(&self, ino: Ino) -> FileEntry {

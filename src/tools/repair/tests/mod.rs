@@ -2,6 +2,7 @@
 
 mod cases;
 mod faults;
+mod frames;
 mod misreads;
 mod sample;
 mod snapshots;

@@ -10,7 +10,6 @@ use crate::fs::tests::model::noise;
 use crate::fs::tests::{children, formatted, new_file, open, quiet};
 use crate::fs::{Allocate, Fs, Kind, NewInode, ROOT, XattrMode};
 use crate::layers::ram::Ram;
-use crate::layers::tree::disk::Disk;
 use crate::layers::tree::walk::{Position, walk};
 use crate::store::{BLOCK_SIZE, Ino};
 use crate::tools::check::finding::Subject;
@@ -69,7 +68,7 @@ impl Image {
     /// Every block that a pointer leads to.
     pub fn map(&self) -> Vec<(Subject, Position, Stored)> {
         let (root, mut map) = (self.root(), Vec::new());
-        let disk = Disk::new(self.0.clone(), &root);
+        let disk = self.disk();
         let files = (0..INODES).map(|ino| (Subject::File(ino), self.entry(Ino(ino))));
         for (subject, entry) in files.chain([(Subject::FileTable, root.table)]) {
             walk(&disk, &entry, &WHOLE_FILE, &mut |position, pointer| {
