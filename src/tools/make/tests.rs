@@ -63,9 +63,19 @@ fn a_new_image_is_sparse_and_has_the_size_asked_for() {
 }
 
 #[test]
+fn with_no_size_a_new_image_is_short_and_clean() {
+    let place = Place::new();
+    place.make(None, b"new", false).unwrap();
+    assert!(place.path().metadata().unwrap().len() < MIB);
+    assert_eq!(place.label(), b"new");
+    let device = Device::open(&Images::new(&place.image), Access::Read).unwrap();
+    crate::fs::tests::assert_clean(device.store);
+}
+
+#[test]
 fn a_refusal_leaves_no_file_behind() {
     let place = Place::new();
-    place.assert_refused(None, b"", false, "give --size");
+    place.assert_refused(None, &[b'x'; 256], false, "label");
     place.assert_refused(Some(16 * MIB - 1), b"", false, "at least 16 MiB");
     place.assert_refused(Some(u64::MAX), b"", false, "at most 2 PiB");
     place.assert_refused(Some(16 * MIB), &[b'x'; 256], false, "label");
