@@ -138,10 +138,10 @@ impl ForgedFrames {
     /// Makes the top pointer of the file table or of the list of snapshots lead elsewhere.
     fn change_top(&mut self, choice: u16, changed: impl Fn(u64) -> u64) {
         let Root { table, snapshots, .. } = &mut self.root;
-        let file = if choice % 2 == 0 { table } else { snapshots };
+        let file = if choice.is_multiple_of(2) { table } else { snapshots };
         let Pointer::Stored(top) = &mut file.root else { return };
         let Addr(addr) = match &mut top.copy {
-            Some(copy) if choice / 2 % 2 == 0 => copy,
+            Some(copy) if choice & 2 == 0 => copy,
             _ => &mut top.addr,
         };
         let unit = [1, SLOTS, Addr::DISK_BLOCKS][usize::from(choice / 4) % 3];
