@@ -52,3 +52,55 @@ flip() {
     byte=$(od -An -tu1 -j "$2" -N1 "$1")
     printf %b "\\0$(printf %o $((byte ^ 4)))" | dd of="$1" bs=1 seek="$2" conv=notrunc status=none
 }
+
+# noise FILE SIZE: bytes that do not compress.
+noise() {
+    head -c "$2" /dev/urandom >"$1"
+}
+
+# Makes `src`, with about 1 MiB of text.
+text_tree() {
+    mkdir -p src/dir
+    seq 150000 >src/large
+    seq 7 7 70000 | split -l 1000 - src/dir/
+    echo tiny >src/tiny
+}
+
+# length FILE, in KiB
+length() {
+    echo $(($(stat -c %s "$1") >> 10))
+}
+
+# fact KEY IMAGE...|MOUNTPOINT: prints it from `stratafs info`.
+fact() {
+    stratafs info --json "${@:2}" | jq -r ".$1"
+}
+
+# word FILE OFFSET: prints the 64-bit number there.
+word() {
+    od -An -tu8 -j "$2" -N8 "$1" | tr -d ' '
+}
+
+# required_features IMAGE: prints those bits of its header. 256 is "grows" and 512 "compressed".
+required_features() {
+    word "$1" 40
+}
+
+# offsets FILE TEXT: prints where it lies.
+offsets() {
+    grep -aboF -- "$2" "$1" | cut -d: -f1
+}
+
+# serve_file FILE: an NBD server for it, at nbd+unix:///?socket=FILE.sock.
+serve_file() {
+    nbdkit --foreground --pidfile "$1.pid" --unix "$1.sock" file "$1" &
+    eventually test -s "$1.pid"
+}
+
+# loop_device FILE: sets $DEVICE to a block device for it, until the test ends.
+loop_device() {
+    DEVICE=$(losetup --find --show "$1")
+    # While it is open, this only marks it to go when the test ends.
+    exec 7<"$DEVICE"
+    losetup --detach "$DEVICE"
+}

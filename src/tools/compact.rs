@@ -4,6 +4,7 @@
 //! and only then renamed, so a failure or a kill at any instant leaves the old one whole.
 
 use std::cell::Cell;
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -14,13 +15,14 @@ use super::make::staging::{NewImages, is_same_file};
 use super::make::{MakeOptions, Stop};
 use crate::error::refusal;
 use crate::format::frames::Compression;
-use crate::format::layout::{AMPLE_VOLUME_BLOCKS, MIN_VOLUME_BLOCKS};
+use crate::format::layout::{AMPLE_VOLUME_BLOCKS, FIXED_BLOCKS, HEADER, MIN_VOLUME_BLOCKS, ROOTS};
 use crate::layers::cache::{Cache, Policy, WriteMode};
+use crate::layers::nbd::is_uri;
 use crate::layers::ram::Ram;
 use crate::layers::tree::disk::Disk;
 use crate::layers::tree::superblock::Superblock;
 use crate::store::{Access, DISK, Hint, Store};
-use crate::volume::device::{Device, Images};
+use crate::volume::device::{Device, Images, Member};
 use crate::volume::stack;
 use crate::{Error, Result};
 
@@ -52,6 +54,7 @@ pub(crate) fn compact(
         let why = "only one image file can be compacted in place; name a NEW image to write";
         return Err(refusal(&old.name, why));
     }
+    new.iter().try_for_each(|new| check_distinct(&old, new, images))?;
     let mut targets = images.clone();
     targets.paths = vec![new.unwrap_or(&images.paths[0]).into()];
     let (size, force) = (options.size, options.force || held.is_some());
@@ -76,6 +79,30 @@ pub(crate) fn compact(
     });
     written.map_err(|error| target.by_final_names(error))?;
     target.publish()
+}
+
+/// Refuses a device or an export that may stand for an `old` image, since those are written in place.
+/// An earlier compacted copy has the same header, but other roots.
+fn check_distinct(old: &Device, new: &Path, reach: &Images) -> Result<()> {
+    if !is_uri(new) && !new.metadata().is_ok_and(|it| it.file_type().is_block_device()) {
+        return Ok(());
+    }
+    let marks = |image: &Store| {
+        let runs = [HEADER.0..HEADER.0 + 2, ROOTS[0].0..ROOTS[1].0 + 1];
+        runs.into_iter().map(|run| image.read(DISK, run)).collect::<Result<Vec<_>>>()
+    };
+    let new = Member::open(new, reach, Access::Read)?;
+    if new.store.size(DISK)? < FIXED_BLOCKS {
+        return Ok(());
+    }
+    let theirs = marks(&new.store)?;
+    for part in old.parts() {
+        if marks(&part.store)? == theirs {
+            let why = format!("is {} itself, or an exact copy; name another NEW image", part.name);
+            return Err(refusal(&new.name, &why));
+        }
+    }
+    Ok(())
 }
 
 const REPAIR_FIRST: &str = "run fsck-stratafs --repair first";

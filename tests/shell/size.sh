@@ -48,7 +48,7 @@ test_shrinking_and_impossible_sizes_are_refused() {
     SIZE=64M new_mount
     for target in mnt img; do
         [[ $target == mnt ]] || stratafs unmount mnt
-        refused "$target: it has 64 MiB and cannot shrink" stratafs resize $target 63M
+        refused "$target: it has 64 MiB and cannot shrink.*compact --size" stratafs resize $target 63M
         refused 'cannot shrink' stratafs resize $target 0
         refused 'at most 2 PiB' stratafs resize $target 15E
         refused 'not a size' stratafs resize $target +1G

@@ -1,6 +1,16 @@
 # shellcheck shell=bash
 # pjdfstest, fsx, and random load from several processes.
 
+# new_volume [OPTION...]: as `new_mount`, but on the files of a directory `base` if there is one.
+new_volume() {
+    if [[ -d base ]]; then
+        mkfs-stratafs --compress --from base img
+        stratafs mount "$@" img mnt
+    else
+        new_mount "$@"
+    fi
+}
+
 # pjdfstest_passes SUMMARY ALLOW_REMOUNT [PATTERN]
 pjdfstest_passes() {
     local status=0
@@ -32,7 +42,7 @@ run_pjdfstest() {
     # Without -i, mount(8) hands a remount to mount.fuse3, which would start another daemon.
     printf '#!/bin/sh\nexec %s -i "$@"\n' "$(command -v mount)" >bin/mount
     chmod +x bin/mount
-    new_mount -o allow_other,dev,suid "$@"
+    new_volume -o allow_other,dev,suid "$@"
     # The cases that remount need a process of their own: after the others the mount is busy, on
     # ext4 too. One case is never run, because the C library knows no LINK_MAX for FUSE.
     pjdfstest_passes ' 0 failed, 0 skipped, 13 passed' true erofs
@@ -48,6 +58,13 @@ test_pjdfstest_with_writeback_cache() {
     run_pjdfstest -o writeback_cache
 }
 
+test_pjdfstest_on_a_compressed_volume() {
+    mkdir base
+    seq 30000 >base/file
+    run_pjdfstest
+    cmp base/file mnt/file
+}
+
 # run_fsx FILE_SIZE [OPTION...]
 run_fsx() {
     local round rounds=1
@@ -61,7 +78,7 @@ run_fsx() {
         printf '%s = 1\n' close_open invalidate truncate fsync fdatasync posix_fallocate punch_hole \
             sendfile posix_fadvise copy_file_range
     } >fsx.toml
-    new_mount "${@:2}"
+    new_volume "${@:2}"
     for ((round = 0; round < rounds; round++)); do
         fsx -f fsx.toml -N 10000 -S $((STRATAFS_SEED + round)) -P . mnt/file
     done
@@ -85,6 +102,14 @@ test_fsx_with_a_small_lru_cache() {
 
 test_fsx_with_writeback_cache() {
     run_fsx $((256 << 10)) -o writeback_cache
+}
+
+# fsx begins by emptying its file, whose blocks the other one shares.
+test_fsx_on_a_compressed_volume() {
+    mkdir base
+    seq 30000 | tee base/file >base/twin
+    run_fsx $((256 << 10))
+    cmp base/twin mnt/twin
 }
 
 run_processes() {

@@ -45,7 +45,7 @@ pub(crate) type Stop<'a> = &'a dyn Fn() -> bool;
 #[non_exhaustive]
 pub struct MakeOptions {
     /// Of each image, in bytes. Without it, an image keeps its size, and a lone file that is missing
-    /// is made short and grows as it fills.
+    /// or holds a volume that grows is made short and grows as it fills.
     pub size: Option<u64>,
     /// Any bytes, up to 255.
     pub label: Vec<u8>,
@@ -74,7 +74,8 @@ pub fn make(images: &Images, options: &MakeOptions) -> Result<()> {
     images.check_distinct()?;
     let name = escape_path(&images.paths[0]);
     let count = images.paths.len();
-    if options.size.is_none() && count == 1 && created::is_missing(&images.paths[0]) {
+    let is_sizeless = |path| created::is_missing(path) || staging::is_growing_image(path);
+    if options.size.is_none() && count == 1 && is_sizeless(&images.paths[0]) {
         return super::compact::make_growing(images, options);
     }
     let least = if count == 1 { MIN_VOLUME_BLOCKS } else { MIN_MEMBER_BLOCKS };

@@ -16,9 +16,10 @@ use super::{
     DANGLING, MakeOptions, blank, cannot_create, check_size, make, make_reproducible, sync_parent,
 };
 use crate::error::refusal;
-use crate::format::layout::MIN_VOLUME_BLOCKS;
+use crate::format::header::{Features, Header};
+use crate::format::layout::{FIXED_BLOCKS, MIN_VOLUME_BLOCKS};
 use crate::layers::nbd::is_uri;
-use crate::store::{Access, BLOCK_SIZE, DISK};
+use crate::store::{Access, BLOCK_SIZE, Block, DISK};
 use crate::text::escape_path;
 use crate::tools::assemble::{NewDisk, Sizing};
 use crate::volume::device::{Device, Images, Member};
@@ -101,6 +102,9 @@ impl NewImages {
 
     /// Puts an empty volume on them, and opens it.
     pub fn format(&self, options: &MakeOptions) -> Result<Device> {
+        if let ([one], [_]) = (&self.staged[..], &self.images.paths[..]) {
+            one.lengthen().map_err(|cause| cannot_create(&one.name, cause))?;
+        }
         make(&self.images, options)?;
         self.check_old_files_unwritten()?;
         Device::open(&self.images, Access::Write)
@@ -189,6 +193,12 @@ fn destination_of(path: &Path) -> Result<Option<PathBuf>> {
     real.map(Some).map_err(|cause| cannot_create(&name, cause))
 }
 
+/// Whether it is a file with a volume that grows, so that its length is no size that anybody chose.
+pub(super) fn is_growing_image(path: &Path) -> bool {
+    let header = || Header::decode(&Block::padded(start_of(path).ok()?.get(..BLOCK_SIZE)?)).ok();
+    path.is_file() && header().is_some_and(|header| header.features.requires(Features::GROWS))
+}
+
 /// The blocks of a file that hold a volume's header and a member's record.
 fn start_of(path: &Path) -> io::Result<Vec<u8>> {
     let mut start = Vec::new();
@@ -222,8 +232,18 @@ impl Staged {
         // A blank file was made for its size. That of an old image must not show in the new one.
         let blank = self.old.as_ref().filter(|old| old.is_blank);
         let size = blank.map_or(0, |old| old.metadata.len());
-        file.set_len(if alone || size == 0 { size.max(LEAST_SIZE) } else { size })?;
+        file.set_len(match size {
+            _ if alone => size.max(FIXED_BLOCKS * BLOCK_SIZE as u64),
+            0 => LEAST_SIZE,
+            _ => size,
+        })?;
         Ok(identity(&file.metadata()?))
+    }
+
+    /// Makes it long enough for a whole volume.
+    fn lengthen(&self) -> io::Result<()> {
+        let file = File::options().write(true).open(&self.temporary)?;
+        file.set_len(file.metadata()?.len().max(LEAST_SIZE))
     }
 
     fn rename(&self) -> io::Result<()> {
