@@ -3,6 +3,7 @@
 //! | To | Use |
 //! | --- | --- |
 //! | make a volume | [`make()`], or [`stack::format`] on any disk |
+//! | fork a volume | [`fork()`] |
 //! | read and write files with no mount | [`Volume`] |
 //! | mount | [`fuse::Mount`] |
 //! | check and repair | [`check::check`] and [`repair::repair`], on the store of a [`Device`] |
@@ -37,6 +38,7 @@ pub use layers::{cache, passthrough, queue, ram};
 #[cfg(any(test, feature = "fuzz"))]
 #[doc(hidden)]
 pub use testing::fuzz;
+pub use tools::fork::{ForkOptions, fork};
 pub use tools::make::{MakeOptions, make};
 pub use tools::{check, repair};
 #[doc(no_inline)]

@@ -30,7 +30,7 @@ pub(super) struct CompactArgs {
     /// Of the new volume, such as 512M or 4G; at least 16M [default: the size that it has]
     #[arg(short, long, value_parser = parse_size)]
     size: Option<u64>,
-    /// Overwrite NEW if it holds data
+    /// Overwrite NEW if it holds data. With no NEW: go on even if that makes forks of IMAGE unusable
     #[arg(short, long)]
     force: bool,
     #[command(flatten)]

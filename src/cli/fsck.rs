@@ -11,7 +11,7 @@ use serde::Serialize;
 use super::images::ReachArgs;
 use crate::store::Access;
 use crate::tools::check::{CheckOptions, Progress, check};
-use crate::tools::repair::repair;
+use crate::tools::repair::repair_beside_readers;
 use crate::volume::device::Device;
 use crate::{Error, Result};
 
@@ -40,7 +40,10 @@ pub(super) struct FsckArgs {
     #[arg(long)]
     quick: bool,
     /// No effect, as an image is checked even if it seems clean
-    #[arg(short, overrides_with = "force")]
+    #[arg(short = 'f', overrides_with = "even_if_clean")]
+    even_if_clean: bool,
+    /// Repair a snapshot even if it is the base of a fork, which is then unusable
+    #[arg(long)]
     force: bool,
     /// Print the report as JSON
     #[arg(long)]
@@ -78,9 +81,11 @@ fn run(arguments: &FsckArgs) -> Result<u8> {
     let access = if arguments.repair { Access::Write } else { Access::Read };
     let device = Device::open(&arguments.reach.images(&arguments.images), access)?;
     let Device { store, name, .. } = &device;
-    let options = CheckOptions { quick: arguments.quick };
+    let options = CheckOptions { quick: arguments.quick, force: arguments.force };
     let (printed, status) = if arguments.repair {
-        let mut outcome = with_bar(name, |progress| repair(store.clone(), &options, progress))?;
+        let mut outcome = with_bar(name, |progress| {
+            repair_beside_readers(store.clone(), &device.pins(), &options, progress)
+        })?;
         // Only now is it known that this program may write the volume.
         device.mend_records()?;
         device.bad_records().iter().for_each(|copy| outcome.add_mended(copy.into()));

@@ -22,6 +22,9 @@ pub(super) struct ReachArgs {
     /// unless the image is on a local filesystem [default: auto]
     #[arg(long, value_name = "auto|on|off", value_parser = parse_heartbeat)]
     heartbeat: Option<HeartbeatMode>,
+    /// Where the base of a fork lies, if it has moved away from the fork; may be repeated
+    #[arg(long = "base", value_name = "IMAGE")]
+    bases: Vec<PathBuf>,
 }
 
 impl ReachArgs {
@@ -29,6 +32,7 @@ impl ReachArgs {
         let mut images = Images::new(paths).heartbeat(self.heartbeat.unwrap_or_default());
         images.nbd.timeout = self.nbd_timeout.unwrap_or(images.nbd.timeout);
         images.nbd.allow_no_flush = self.allow_no_flush;
+        images.bases = self.bases.clone();
         images
     }
 }

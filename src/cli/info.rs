@@ -36,7 +36,7 @@ pub(super) fn execute(arguments: &InfoArgs) -> Result<()> {
 fn describe(images: &Images) -> Result<Description> {
     let device = Device::open(images, Access::Read)?;
     let options = stack::Options { read_only: true, ..Default::default() };
-    let info = stack::open(device.store.clone(), &options).and_then(|fs| {
+    let info = device.open_fs(&options).and_then(|fs| {
         let info = fs.info()?;
         fs.close().map(|()| info)
     });
@@ -67,5 +67,13 @@ fn table(volume: &Description) -> String {
         ("plain", human_size(footprint.plain_bytes)),
         ("compact", format!("could free about {}", human_size(footprint.reclaimable_bytes))),
     ];
-    rows.map(|(name, value)| format!("{name:<9}{value}\n")).concat()
+    let holds = volume.holds.iter().map(|name| ("held", format!("snapshot {name}")));
+    let rows = rows.into_iter().chain(base(volume).map(|base| ("base", base))).chain(holds);
+    rows.map(|(name, value)| format!("{name:<9}{value}\n")).collect()
+}
+
+/// Where a fork came from.
+pub(super) fn base(volume: &Description) -> Option<String> {
+    let part = volume.base_snapshot.as_ref().map(|name| format!("snapshot {name}"));
+    Some(format!("{}, {}", volume.base.as_ref()?, part.unwrap_or("its live files".into())))
 }

@@ -18,7 +18,7 @@ const PROGRAM: &str = "mkfs-stratafs";
 
 /// Make a stratafs filesystem, empty or from a directory or a tar archive.
 #[derive(clap::Parser)]
-#[command(name = PROGRAM, version, mut_arg("compress", |flag| flag.requires("from")))]
+#[command(name = PROGRAM, version, mut_arg("bases", |flag| flag.hide(true)), mut_arg("compress", |flag| flag.requires("from")))]
 pub(super) struct MkfsArgs {
     /// Such as 512M, 4G or 1.5T, in powers of 1024; at least 16M [default: the image's size,
     /// or one that fits --from; 1T in a file that grows, if it is new and empty or compressed]

@@ -4,7 +4,8 @@
 //!
 //! - `stratafs`, `mkfs` and `fsck` are the programs. `helpers` is what mount(8) and umount(8) run,
 //!   with `remount` and `fstab`.
-//! - `mount`, `run`, `stats`, `info`, `snapshot`, `compact`, `unpack`, `disktest` and `install` are
+//! - `mount`, `run`, `stats`, `info`, `snapshot`, `compact`, `fork`, `diff`, `import`, `unpack`,
+//!   `disktest` and `install` are
 //!   commands. The long ones use `interrupt` and `progress`.
 //! - `images`, `volume` and `options` are the arguments that several of them share.
 //! - `daemon`, `auto_unmount` and `logger` are for a process that serves a mount.
@@ -13,11 +14,14 @@
 mod auto_unmount;
 mod compact;
 mod daemon;
+mod diff;
 mod disktest;
+mod fork;
 pub mod fsck;
 mod fstab;
 mod helpers;
 mod images;
+mod import;
 mod info;
 mod install;
 mod interrupt;

@@ -68,9 +68,13 @@ pub(super) struct MountArgs {
     /// Never write the image; any number of readers may share it
     #[arg(short, long)]
     read_only: bool,
-    /// Mount this snapshot in place of the live files, read-only
+    /// Mount this snapshot in place of the live files, read-only and beside any writer
     #[arg(long, value_name = "NAME")]
     snapshot: Option<OsString>,
+    /// Be writable, but never write the image: changes go to a nameless file in TMPDIR, and end
+    /// with the mount
+    #[arg(long)]
+    throwaway: bool,
     #[command(flatten)]
     layers: LayerArgs,
     #[command(flatten)]
@@ -129,6 +133,7 @@ impl MountArgs {
         let MountArgs { foreground, create, .. } = self;
         let mut plan = MountPlan { foreground, create, ..MountPlan::new(images, point) };
         plan.options.no_poll = self.no_poll;
+        plan.options.throwaway = self.throwaway;
         let stack = &mut plan.options.stack;
         self.layers.apply(stack);
         stack.snapshot = self.snapshot.map(OsString::into_vec);
@@ -200,6 +205,10 @@ impl MountPlan {
         let options = &mut self.options;
         match (name.replace('-', "_").as_str(), option.value) {
             ("member", _) => self.images.paths.push(option.member().ok_or(NEEDS_VALUE)?),
+            ("base", path) => {
+                self.images.bases.push(OsString::from_vec(path.ok_or(NEEDS_VALUE)?.into()).into())
+            }
+            ("throwaway", None) => options.throwaway = true,
             ("foreground", None) => self.foreground = true,
             ("auto_unmount", None) => self.auto_unmount = true,
             ("create", _) => self.create = Some(size(text?)?),

@@ -49,7 +49,10 @@ impl Share {
     /// Returns once the mount is usable, or with `None` if it cannot be shared. There must be no
     /// other thread yet, and all signals must be blocked.
     pub fn take(plan: &mut MountPlan) -> Result<Option<Share>> {
-        if plan.options.stack.access() != Access::Read || plan.point.starts_with("/dev/fd") {
+        if plan.options.throwaway
+            || plan.options.stack.access() != Access::Read
+            || plan.point.starts_with("/dev/fd")
+        {
             return Ok(None);
         }
         let point = point::resolve(&plan.point);

@@ -11,7 +11,8 @@ use super::options::MountArgs;
 use super::volume::VolumeArgs;
 use super::{PROGRAM, USAGE};
 use super::{
-    compact, disktest, helpers, info, install, interrupt, mount, run, snapshot, stats, unpack,
+    compact, diff, disktest, fork, helpers, import, info, install, interrupt, mount, run, snapshot,
+    stats, unpack,
 };
 use crate::Result;
 use crate::fuse;
@@ -66,6 +67,12 @@ enum MainCommand {
     },
     /// Rewrite an image as short as it can be, with its snapshots
     Compact(compact::CompactArgs),
+    /// Make a new, writable image that begins with the files of another, and copy nothing
+    Fork(fork::ForkArgs),
+    /// List what has changed since a snapshot or a fork's base, or write it as a container layer
+    Diff(diff::DiffArgs),
+    /// Add a directory or a tar archive to an image, with no mount: all of it or none
+    Import(import::ImportArgs),
     /// List the files in an image, with no mount
     Ls(unpack::LsArgs),
     /// Print a file in an image, with no mount
@@ -140,6 +147,9 @@ fn execute(command: MainCommand) -> Result<ExitCode> {
             add_member(&members.images(&image), &new, size, force)?
         }
         MainCommand::Compact(arguments) => compact::execute(arguments)?,
+        MainCommand::Fork(arguments) => fork::execute(arguments)?,
+        MainCommand::Diff(arguments) => diff::execute(arguments)?,
+        MainCommand::Import(arguments) => import::execute(arguments)?,
         MainCommand::Disktest(arguments) => disktest::execute(&arguments)?,
         MainCommand::Install(arguments) => install::execute(&arguments, MainArgs::command())?,
         MainCommand::Info(arguments) => info::execute(&arguments)?,

@@ -15,7 +15,6 @@ use log::LevelFilter;
 use super::PROGRAM;
 use super::images::MemberArgs;
 use crate::fs::Fs;
-use crate::store::Access;
 use crate::text::escape;
 use crate::tools::unpack::{self, Archive, DirectorySink, ListOptions, Observer, output_error};
 use crate::volume::device::Device;
@@ -106,13 +105,14 @@ impl SourceArgs {
         bar: ProgressBar,
         work: impl FnOnce(&Fs, &mut dyn Write, &Reporter<'_>) -> Result<()>,
     ) -> Result<ExitCode> {
-        let device = Device::open(&self.members.images(&self.image), Access::Read)?;
-        let fs = device.open_fs(&stack::Options {
+        let options = stack::Options {
             read_only: true,
             snapshot: self.snapshot.clone().map(OsString::into_vec),
             cache_size: CACHE_SIZE,
             ..Default::default()
-        })?;
+        };
+        let device = Device::open_for(&self.members.images(&self.image), &options)?;
+        let fs = device.open_fs(&options)?;
         // The log would name each damaged file a second time.
         if log::max_level() <= LevelFilter::Warn {
             log::set_max_level(LevelFilter::Off);

@@ -9,7 +9,7 @@ use crate::fs::Fs;
 use crate::fuse::control::{ChangeRequest, Client};
 use crate::fuse::is_mount_point;
 use crate::store::Access;
-use crate::volume::device::Device;
+use crate::volume::device::{Device, Images};
 use crate::volume::stack;
 
 #[derive(clap::Args)]
@@ -23,13 +23,17 @@ pub(super) struct VolumeArgs {
 }
 
 impl VolumeArgs {
+    pub fn images(&self) -> Images {
+        self.members.images(&self.path)
+    }
+
     /// The daemon, if this is a mount point.
     pub fn daemon(&self) -> Result<Option<Client>> {
         if !is_mount_point(&self.path) && !self.path.is_dir() {
             return Ok(None);
         }
         let client = Client::connect(&self.path)?;
-        if self.members.images(&self.path).paths.len() > 1 {
+        if self.images().paths.len() > 1 {
             return Err(path_refusal(&self.path, "a mount knows its images; leave out --member"));
         }
         Ok(Some(client))
@@ -37,7 +41,7 @@ impl VolumeArgs {
 
     /// Opens this as an image for `work`, which must close it.
     pub fn with_image<T>(&self, access: Access, work: impl FnOnce(Fs) -> Result<T>) -> Result<T> {
-        let device = Device::open(&self.members.images(&self.path), access)?;
+        let device = Device::open(&self.images(), access)?;
         let read_only = access == Access::Read;
         let fs = device.open_fs(&stack::Options { read_only, ..Default::default() })?;
         work(fs).map_err(|error| error.of_image(&device.name))

@@ -25,9 +25,18 @@ impl Features {
     pub const GROWS: u64 = 1 << 8;
     /// The volume's first base is compressed.
     pub const COMPRESSED: u64 = 1 << 9;
+    /// The volume has a base in another image.
+    pub const FORK: u64 = 1 << 10;
     /// Those that add fields to the root.
-    pub const OF_ROOT: u64 = Features::GROWS | Features::COMPRESSED;
+    pub const OF_ROOT: u64 = Features::GROWS | Features::COMPRESSED | Features::FORK;
+    /// Safe to read: a snapshot may be held, which a writer must respect.
+    pub const HOLDS: u64 = 1 << 8;
     const KNOWN: u64 = Features::OF_ROOT;
+
+    /// The unknown features that a program must know to write or check the volume.
+    pub fn unknown_to_writers(&self) -> u64 {
+        self.safe_to_read & !Features::HOLDS
+    }
 
     pub fn requires(&self, feature: u64) -> bool {
         self.required & feature != 0
@@ -97,8 +106,8 @@ impl Header {
 
     /// Refuses a volume that this build would misread, or harm by writing.
     pub fn check_supported(&self, writing: bool) -> Result<()> {
-        let Features { safe_to_read, required, .. } = self.features;
-        let required = required & !Features::KNOWN;
+        let safe_to_read = self.features.unknown_to_writers();
+        let required = self.features.required & !Features::KNOWN;
         let problem = if self.version > VERSION {
             format!(
                 "format {} is newer than this program's {VERSION}; upgrade stratafs",

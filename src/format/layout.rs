@@ -16,6 +16,8 @@ pub(crate) const HEADER: Addr = Addr(0);
 // Block 1 holds a span's member record, and block 2 is kept for a heartbeat.
 /// The two slots that commits alternate between.
 pub(crate) const ROOTS: [Addr; 2] = [Addr(3), Addr(4)];
+/// Where a fork names its base.
+pub(crate) const BASE_RECORD: Addr = Addr(5);
 /// The first block of the second group.
 pub(crate) const SPARE: Addr = Addr(GROUP_BLOCKS);
 const FIRST_HOME: u64 = 8;

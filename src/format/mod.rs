@@ -2,6 +2,7 @@
 //!
 //! Integers are little-endian. Every decoder validates, and reports nonsense as damage.
 
+pub(crate) mod base;
 pub(crate) mod bucket;
 pub(crate) mod frames;
 pub(crate) mod header;

@@ -5,6 +5,7 @@ use std::ops::Range;
 use bytes::{Buf, BufMut};
 use uuid::Uuid;
 
+use super::base::MAX_DEPTH;
 use super::frames::{FRAMES_SIZE, Frames};
 use super::header::Features;
 use super::layout::{self, FIXED_BLOCKS, GROUP_BLOCKS, MAX_VOLUME_BLOCKS, MIN_VOLUME_BLOCKS};
@@ -53,6 +54,15 @@ impl Root {
         self.length.unwrap_or(self.blocks)
     }
 
+    pub fn is_fork(&self) -> bool {
+        self.bases > self.frames.is_some().into()
+    }
+
+    /// A root for reading the files of `table` alone, which has so many `reserved` pointers.
+    pub fn showing(&self, table: FileEntry, reserved: u64) -> Root {
+        Root { table, reserved, snapshots: FileEntry::default(), log_nonce: 0, ..self.clone() }
+    }
+
     /// The frames, if they lie on its own disk.
     pub fn own_frames(&self) -> Option<Frames> {
         self.frames.filter(|_| self.bases == 1)
@@ -82,6 +92,7 @@ impl Root {
         let bit = |is_used: bool, feature: u64| if is_used { feature } else { 0 };
         bit(self.length.is_some(), Features::GROWS)
             | bit(self.frames.is_some(), Features::COMPRESSED)
+            | bit(self.is_fork(), Features::FORK)
     }
 
     pub fn encode(&self) -> Block {
@@ -130,8 +141,13 @@ impl Root {
         let (length, bases) = (body.get_u64_le(), body.get_u8());
         root.length = features.requires(Features::GROWS).then_some(length);
         if features.requires(Features::COMPRESSED) {
-            ensure(bases == 1, "impossible number of bases")?;
-            (root.bases, root.frames) = (bases, Some(Frames::decode(&body[..FRAMES_SIZE])?));
+            root.frames = Some(Frames::decode(&body[..FRAMES_SIZE])?);
+        }
+        if features.requires(Features::COMPRESSED | Features::FORK) {
+            let forks = if features.requires(Features::FORK) { 1..=MAX_DEPTH } else { 0..=0 };
+            let depth = bases.checked_sub(root.frames.is_some().into());
+            ensure(depth.is_some_and(|it| forks.contains(&it)), "impossible number of bases")?;
+            root.bases = bases;
         }
         root.validate().map(|()| root)
     }

@@ -14,6 +14,7 @@ use crate::text::escape;
 use crate::{Error, Result};
 
 pub(crate) const SLOT_SIZE: usize = 512;
+const HELD_OFFSET: usize = 356;
 pub(crate) const SLOTS_PER_BLOCK: u64 = (BLOCK_SIZE / SLOT_SIZE) as u64;
 pub(crate) const MAX_SNAPSHOTS: u64 = 8192;
 pub(crate) const LIST_BLOCKS: u64 = MAX_SNAPSHOTS / SLOTS_PER_BLOCK;
@@ -32,6 +33,8 @@ pub(crate) struct Snapshot {
     pub created: Time,
     pub table: FileEntry,
     pub name: Vec<u8>,
+    /// It is, or was, the base of a fork.
+    pub is_held: bool,
 }
 
 impl Snapshot {
@@ -47,6 +50,7 @@ impl Snapshot {
         out.put_u8(self.name.len() as u8);
         out.put_slice(&self.name);
         out.fill(0);
+        bytes[HELD_OFFSET] = self.is_held.into();
     }
 
     /// Decodes `slot` from the list's block that has it. A free slot gives `None`.
@@ -71,6 +75,7 @@ impl Snapshot {
             created,
             table: FileEntry::decode(table)?,
             name,
+            is_held: block[offset_of(slot) + HELD_OFFSET] == 1,
         }))
     }
 }

@@ -28,10 +28,12 @@ impl Footprint {
             0 => plain,
             blocks => (region as f64 * plain as f64 / blocks as f64).round() as u64,
         };
+        // Compacting a fork copies its base in.
+        let compacted = if root.is_fork() { u64::MAX } else { compacted };
         let least = length_for(compacted.min(capacity(root.extent())));
         let bytes = |blocks: u64| blocks.saturating_mul(BLOCK_SIZE as u64);
         Footprint {
-            compression: root.own_frames().map(|frames| frames.compression.to_string()),
+            compression: root.frames.map(|frames| frames.compression.to_string()),
             stored_bytes: bytes(root.extent()),
             plain_bytes: bytes(plain),
             reclaimable_bytes: bytes(root.extent().saturating_sub(least)),

@@ -10,6 +10,7 @@ mod data;
 mod directory;
 mod footprint;
 mod handles;
+pub(crate) mod holds;
 mod import;
 mod names;
 mod orphans;
@@ -38,6 +39,7 @@ pub(crate) use self::acl::validate_acls;
 pub use self::attr::{Atime, Attr, SetAttr};
 pub(crate) use self::data::FileBytes;
 pub(crate) use self::footprint::Footprint;
+pub(crate) use self::holds::{BaseInfo, Surroundings};
 pub(crate) use self::import::{IMPORTED_ENTRIES, Imported};
 pub use self::names::{DirEntry, NewInode};
 use self::orphans::{LookupCounts, ORPHAN_TIME};
@@ -64,6 +66,7 @@ pub struct Fs {
     reaper: Reaper,
     pages: Arc<Pages>,
     hash_key: [u8; 16],
+    pub(crate) surroundings: Surroundings,
     atime: Mutex<Atime>,
     lookups: LookupCounts,
     trail: Mutex<Trail>,
@@ -125,6 +128,9 @@ pub struct Info {
     pub usage: Usage,
     /// What the image takes, as of the last commit.
     pub(crate) footprint: Footprint,
+    pub(crate) base: Option<BaseInfo>,
+    /// The names of the snapshots that are held.
+    pub(crate) holds: Vec<Vec<u8>>,
 }
 
 impl Fs {
@@ -156,6 +162,7 @@ impl Fs {
             reaper: Reaper::new(pages.clone(), hash_key),
             pages,
             hash_key,
+            surroundings: Surroundings::default(),
             atime: atime.into(),
             lookups,
             trail,
@@ -255,7 +262,7 @@ impl Fs {
 
     /// What the volume is.
     pub fn info(&self) -> Result<Info> {
-        let VolumeInfo { header, root, .. } = self.pages.info();
+        let VolumeInfo { header, root, snapshots, .. } = self.pages.info();
         Ok(Info {
             label: header.label.clone(),
             uuid: header.uuid,
@@ -265,6 +272,8 @@ impl Fs {
             size: self.pages.capacity().volume * BLOCK_SIZE as u64,
             usage: self.usage()?,
             footprint: Footprint::of(&root),
+            base: self.surroundings.base.clone(),
+            holds: snapshots.iter().filter(|one| one.is_held).map(|one| one.name.clone()).collect(),
         })
     }
 

@@ -28,6 +28,8 @@ pub struct SnapshotInfo {
     pub created: SystemTime,
     /// The commit that made it.
     pub commit: u64,
+    /// Whether it has been marked as the base of a fork.
+    pub is_held: bool,
 }
 
 fn root_of(snapshot: &Snapshot) -> Ino {
@@ -39,7 +41,11 @@ impl Fs {
     /// that were deleted before it have been freed.
     pub fn create_snapshot(&self, name: &[u8]) -> Result<()> {
         self.await_deletions();
-        let change = VolumeChange::CreateSnapshot { name, created: self.now() };
+        self.add_snapshot(name, false)
+    }
+
+    pub(super) fn add_snapshot(&self, name: &[u8], is_held: bool) -> Result<()> {
+        let change = VolumeChange::CreateSnapshot { name, created: self.now(), is_held };
         self.pages.change_volume(change).map(|()| self.note_snapshots_changed())
     }
 
@@ -73,6 +79,7 @@ impl Fs {
             name: one.name.clone(),
             created: one.created.into(),
             commit: one.commit.0,
+            is_held: one.is_held,
         };
         self.pages.info().snapshots.iter().map(info).collect()
     }

@@ -3,11 +3,13 @@
 //! A reader's lock cannot become a writer's, so the image is let go for a moment. The kernel's caches
 //! stay, so the mount goes on only if it finds the volume at the very commit that it was showing.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
 
+use super::control::MountSource;
 use crate::fs::{Fs, VolumeVersion};
 use crate::layers::nbd;
 use crate::store::Access;
@@ -25,22 +27,25 @@ pub(super) struct MountedImage {
     pub fs: Served,
     /// Missing once the mount has ended. It is locked before `fs`.
     device: Mutex<Option<Device>>,
-    /// With absolute paths. Or else why they may not be opened again.
-    images: Result<Images, &'static str>,
+    /// With absolute paths. Missing if the changes go to a nameless file.
+    images: Option<Images>,
+    /// Why they may not be opened again.
+    stays: Option<&'static str>,
     options: stack::Options,
     is_writable: AtomicBool,
 }
 
 impl MountedImage {
-    /// `fs` was opened with `options` on `device`, which is just what `images` make, if they are given.
+    /// `fs` was opened with `options` on `device`, which is just what `images` make unless it `stays`.
     pub fn new(
         device: Device,
         fs: Fs,
-        images: Result<&Images, &'static str>,
+        images: Option<&Images>,
+        stays: Option<&'static str>,
         options: &stack::Options,
     ) -> Arc<MountedImage> {
         let mut images = images.cloned();
-        let paths = images.iter_mut().flat_map(|images| &mut images.paths);
+        let paths = images.iter_mut().flat_map(|it| it.paths.iter_mut().chain(&mut it.bases));
         for path in paths.filter(|path| !nbd::is_uri(path)) {
             *path = std::path::absolute(&path).unwrap_or_else(|_| path.clone());
         }
@@ -49,6 +54,7 @@ impl MountedImage {
             is_writable: AtomicBool::new(!fs.is_read_only()),
             fs: Arc::new(Some(fs).into()),
             images,
+            stays,
             device: Mutex::new(Some(device)),
             options: options.clone(),
         })
@@ -56,6 +62,18 @@ impl MountedImage {
 
     pub fn is_writable(&self) -> bool {
         self.is_writable.load(Relaxed)
+    }
+
+    pub fn source(&self) -> Result<MountSource> {
+        let why = "its changes are thrown away; fork its image, or keep them with `diff --tar`";
+        let images = self.images.as_ref().ok_or_else(|| Error::Unusable(why.into()))?;
+        let texts = |paths: &[PathBuf]| paths.iter().map(|path| path.into()).collect();
+        Ok(MountSource {
+            images: texts(&images.paths),
+            bases: texts(&images.bases),
+            snapshot: self.options.snapshot.clone(),
+            is_writable: self.is_writable(),
+        })
     }
 
     /// Makes the last commit, and unlocks the image.
@@ -80,7 +98,8 @@ impl MountedImage {
         } else if device.as_ref().is_some_and(|device| device.access == Access::Write) {
             return Err(refuse("the volume is damaged; unmount it, and run fsck-stratafs"));
         }
-        let images = self.images.as_ref().map_err(|why| refuse(why))?;
+        let images = self.images.as_ref().filter(|_| self.stays.is_none());
+        let images = images.ok_or_else(|| refuse(self.stays.unwrap_or("it has no image")))?;
         let shown = self.fs.read().as_ref().map(Fs::version);
         let shown = shown.ok_or_else(|| refuse("it has ended"))?;
         // The image is let go only if there is a way back.

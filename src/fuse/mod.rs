@@ -96,6 +96,9 @@ pub struct Options {
     /// Lets the kernel gather writes. Small ones get faster, and `ENOSPC` comes late.
     /// It has no effect on a mount point of the form `/dev/fd/N`.
     pub writeback_cache: bool,
+    /// Never writes the image. The mount is writable all the same, also of a snapshot, and its changes
+    /// go to a nameless file in `TMPDIR` and end with it.
+    pub throwaway: bool,
     pub(crate) audience: Audience,
     /// The options as they were written after `-o`. A remount may repeat them.
     pub(crate) given: Vec<Vec<u8>>,
@@ -121,6 +124,9 @@ impl Options {
             return Err(Error::Unusable(String::from(
                 "fakeroot checks no permissions, so it cannot go with allow_other or allow_root",
             )));
+        } else if self.throwaway && self.stack.read_only {
+            let why = "a throwaway mount is writable; give --throwaway or --read-only, not both";
+            return Err(Error::Unusable(why.into()));
         }
         Ok(())
     }

@@ -27,6 +27,7 @@ use crate::os::limits::{self, JobLimits, RequestThreads};
 use crate::os::sys;
 use crate::store::Store;
 use crate::text::escape_path;
+use crate::tools::fork::throwaway;
 use crate::volume::device::{Device, Images};
 use crate::{Error, Result};
 
@@ -90,23 +91,27 @@ impl Mount {
         let is_attached = handed.is_some();
         let vacant = if is_attached { None } else { Some(vacate(point, options.audience)?) };
         let point = vacant.as_ref().map_or(point, |(canonical, _lock)| canonical).to_owned();
-        let mut device = Device::open(images, options.stack.access())?;
+        let mut options = options.clone();
+        let mut device = match options.throwaway {
+            true => throwaway(images, options.stack.snapshot.take().as_deref())?,
+            false => Device::open_for(images, &options.stack)?,
+        };
         let plain = device.store();
         device.store = layer(device.store);
         let is_plain = Arc::ptr_eq(&plain, &device.store);
         let fuse = handed.map_or_else(kernel::open_device, Ok)?;
         let fs = device.open_fs(&options.stack)?;
-        let mut options = options.clone();
         options.stack.read_only |= fs.is_read_only();
         if is_attached && std::mem::take(&mut options.writeback_cache) {
             // Only through the mount could we get the writes that the kernel has gathered.
             log::warn!("{}: writeback_cache has no effect on a descriptor", escape_path(&point));
         }
-        let again = match options.audience {
-            Audience::Ranks => Err("it is shared by commands that asked for a read-only mount"),
-            _ => is_plain.then_some(images).ok_or("its disk has a custom layer"),
+        let stays = match options.audience {
+            Audience::Ranks => Some("it is shared by commands that asked for a read-only mount"),
+            _ => (!is_plain).then_some("its disk has a custom layer"),
         };
-        let image = MountedImage::new(device, fs, again, &options.stack);
+        let named = (!options.throwaway).then_some(images);
+        let image = MountedImage::new(device, fs, named, stays, &options.stack);
 
         if is_attached {
             return Mount::serve(image, fuse, &point, None, threads, &options);

@@ -30,7 +30,7 @@ fn requests() -> Requests {
     make(&images, &MakeOptions { size: Some(16 << 20), ..Default::default() }).unwrap();
     let (device, options) = (Device::open(&images, Access::Write).unwrap(), Default::default());
     let fs = device.open_fs(&options).unwrap();
-    let image = MountedImage::new(device, fs, Ok(&images), &options);
+    let image = MountedImage::new(device, fs, Some(&images), None, &options);
     let connection = Arc::new(std::fs::File::open("/dev/null").unwrap().into());
     let threads = RequestThreads { listeners: 1, helpers: 0, has_spare_cores: false };
     Requests::new(image, Workers::new(connection, threads, false), None, None, &Default::default())

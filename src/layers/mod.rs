@@ -7,12 +7,14 @@
 //! | [`compressed`] | A read-only disk, kept as compressed frames |
 //! | [`cache`] | A bounded cache of blocks |
 //! | [`queue`] | An order for waiting requests, and the merging of neighbours |
+//! | [`based`] | The disks of a fork's base, behind its own |
 //! | [`heartbeat`] | One writer, on storage that several machines share |
 //! | [`span`] | Several images end to end |
 //! | [`passthrough`], [`nbd`], [`ram`] | A disk: a file or block device, an NBD export, or memory |
 //!
 //! [`slow`] delays each call, so that the others can be measured as on a slow disk.
 
+pub(crate) mod based;
 pub mod cache;
 pub(crate) mod compressed;
 pub(crate) mod heartbeat;

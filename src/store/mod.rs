@@ -13,6 +13,7 @@
 mod block;
 mod buffers;
 pub(crate) mod direct;
+pub(crate) mod pins;
 pub(crate) mod resend;
 mod stats;
 
@@ -55,6 +56,13 @@ pub enum Access {
     Read,
     /// Reading and writing, which excludes everybody else.
     Write,
+}
+
+impl Access {
+    /// What to add to the refusal of an image that is in use.
+    pub(crate) fn way_past_a_writer(self) -> &'static str {
+        if self == Access::Read { ", or read one of its snapshots with --snapshot" } else { "" }
+    }
 }
 
 /// What the caller expects of some blocks. A layer passes it on, and need do no more unless it caches.

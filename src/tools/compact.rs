@@ -10,20 +10,23 @@ use std::sync::Arc;
 
 use super::assemble::{NewDisk, copy_volume};
 use super::check::{self, CheckOptions, Progress, Report};
-use super::disk_of;
 use super::make::staging::{NewImages, is_same_file};
 use super::make::{MakeOptions, Stop};
 use crate::error::refusal;
 use crate::format::frames::Compression;
 use crate::format::layout::{AMPLE_VOLUME_BLOCKS, FIXED_BLOCKS, HEADER, MIN_VOLUME_BLOCKS, ROOTS};
+use crate::fs::holds;
 use crate::layers::cache::{Cache, Policy, WriteMode};
 use crate::layers::nbd::is_uri;
 use crate::layers::ram::Ram;
+use crate::layers::tree::Snapshots;
 use crate::layers::tree::disk::Disk;
 use crate::layers::tree::superblock::Superblock;
+use crate::store::pins::Pins;
 use crate::store::{Access, DISK, Hint, Store};
 use crate::volume::device::{Device, Images, Member};
 use crate::volume::stack;
+use crate::volume::stack::disk_of;
 use crate::{Error, Result};
 
 const CACHE_BLOCKS: usize = 2048;
@@ -35,7 +38,7 @@ pub(crate) struct CompactOptions {
     pub compression: Option<Option<Compression>>,
     /// Of the new volume, in bytes. By default it keeps its size, and its image grows as it fills.
     pub size: Option<u64>,
-    /// Overwrite a new image that holds data.
+    /// Overwrite a new image that holds data, or replace an image that is the base of a fork.
     pub force: bool,
 }
 
@@ -55,8 +58,8 @@ pub(crate) fn compact(
         return Err(refusal(&old.name, why));
     }
     new.iter().try_for_each(|new| check_distinct(&old, new, images))?;
-    let mut targets = images.clone();
-    targets.paths = vec![new.unwrap_or(&images.paths[0]).into()];
+    held.iter().try_for_each(|image| image.exclude_readers())?;
+    let targets = images.elsewhere(new.unwrap_or(&images.paths[0]));
     let (size, force) = (options.size, options.force || held.is_some());
     let making = MakeOptions { size, force, ..MakeOptions::default() };
     let target = NewImages::prepare(&targets, &making, held)?;
@@ -68,6 +71,11 @@ pub(crate) fn compact(
     let written = Source::open(old.store.clone()).map_err(|error| error.of_image(&old.name));
     let written = written.and_then(|source| {
         let Superblock { root, .. } = &source.superblock;
+        if held.is_some() {
+            let all = Snapshots::read(&source.disk, root)?;
+            let guarded = holds::guard(&Pins::default(), all.iter(), options.force);
+            guarded.map_err(|error| error.of_image(&old.name))?;
+        }
         let compression = options.compression.unwrap_or(root.frames.map(|it| it.compression));
         let (device, disk) = target.begin(&making, root.blocks, compression.is_some())?;
         source.copy(&disk, compression, progress, &go_on).map_err(|error| match error {
@@ -116,7 +124,11 @@ pub(crate) struct Source {
 
 impl Source {
     pub fn open(store: Store) -> Result<Source> {
-        let report = check::check(store.clone(), &CheckOptions { quick: true }, |_| {})?;
+        let report = check::check(
+            store.clone(),
+            &CheckOptions { quick: true, ..Default::default() },
+            |_| {},
+        )?;
         if let Some(first) = report.findings.first() {
             return Err(Error::Unusable(format!("it is damaged ({first}); {REPAIR_FIRST}")));
         }

@@ -64,7 +64,7 @@ pub struct Entry {
 impl Volume {
     /// Opens the volume in `images`, and locks them until it is closed.
     pub fn open(images: &Images, options: &stack::Options) -> Result<Volume> {
-        let device = Device::open(images, options.access())?;
+        let device = Device::open_for(images, options)?;
         device.open_fs(options).map(Volume::new)
     }
 

@@ -8,6 +8,7 @@ use uuid::Uuid;
 use crate::format::header::Header;
 use crate::format::inode::{Inode, Kind, ROOT, Time};
 use crate::format::layout::{AMPLE_VOLUME_BLOCKS, new_log};
+use crate::format::log::Patch;
 use crate::format::root::Root;
 use crate::fs::{Atime, Fs};
 use crate::layers::cache::{Cache, Policy, WriteMode};
@@ -15,6 +16,7 @@ use crate::layers::compressed;
 use crate::layers::queue::{self, Order, Queue};
 use crate::layers::span::BadCopy;
 use crate::layers::tree::Tree;
+use crate::layers::tree::disk::Disk;
 use crate::layers::tree::superblock::Superblock;
 use crate::os::limits::JobLimits;
 pub(crate) use crate::os::limits::MIN_CACHE_SIZE;
@@ -29,7 +31,8 @@ use crate::{Error, Result};
 pub struct Options {
     /// Never write to the image.
     pub read_only: bool,
-    /// Show this snapshot in place of the live files, read-only.
+    /// Show this snapshot in place of the live files, read-only. Another program may write the
+    /// volume meanwhile, and cannot delete that snapshot.
     pub snapshot: Option<Vec<u8>>,
     /// Bytes of memory for pages, blocks and frames together. At least 2 MiB, and by default 256 MiB or
     /// what the limits of the process leave room for.
@@ -128,13 +131,40 @@ pub(crate) fn block_layers(device: Store, options: &Options, slots: u64) -> Stor
     }
 }
 
+/// The blocks of `root` on `store`, for a tool that goes through them once.
+pub(crate) fn disk_of(store: Store, root: &Root) -> Disk {
+    const FRAME_CACHE_BYTES: u64 = 32 << 20;
+    Disk::new(compressed::over(store, root, FRAME_CACHE_BYTES), root)
+}
+
 /// Opens the filesystem on `device`.
 pub(crate) fn open(device: Store, options: &Options) -> Result<Fs> {
+    open_with(device, options, None, &[])
+}
+
+/// Opens, read-only, the live files of any root on `device`. Their blocks must stay meanwhile.
+pub(crate) fn open_at(device: Store, header: Header, root: Root, options: &Options) -> Result<Fs> {
+    let options = Options { read_only: true, snapshot: None, ..options.clone() };
+    open_with(device, &options, Some(Superblock::of(header, root)), &[])
+}
+
+/// Commits what the log of another volume held, whose files this one has.
+pub(crate) fn replay(device: Store, patches: &[Patch]) -> Result<()> {
+    let options = Options { background: false, logging: false, ..Options::default() };
+    open_with(device, &options, None, patches)?.commit()
+}
+
+fn open_with(
+    device: Store,
+    options: &Options,
+    superblock: Option<Superblock>,
+    patches: &[Patch],
+) -> Result<Fs> {
     if options.cache_size < MIN_CACHE_SIZE {
         return Err(Error::Unusable("the cache is too small; give it at least 2 MiB".into()));
     }
     let disk = block_layers(device, options, options.cache_slots());
-    let superblock = Superblock::load(&disk)?;
+    let superblock = superblock.map_or_else(|| Superblock::load(&disk), Ok)?;
     let root = superblock.root.clone();
     let disk = compressed::over(disk, &root, options.frame_blocks(&root) * BLOCK_SIZE as u64);
     let mut tree = Tree::open_at(disk, superblock, options.access() == Access::Write)?;
@@ -146,7 +176,8 @@ pub(crate) fn open(device: Store, options: &Options) -> Result<Fs> {
     if let Some(name) = &options.snapshot {
         tree.show_snapshot(name)?;
     }
-    let logged = tree.take_logged();
+    let mut logged = tree.take_logged();
+    logged.extend_from_slice(patches);
     let pages = Pages::new(tree, options.page_limits(&root));
     pages.recover(&logged, options.logging)?;
     if options.background {
@@ -167,7 +198,13 @@ impl Device {
             self.check_size_limit()?;
             options.most_blocks = self.most_blocks()?;
         }
-        open(self.store.clone(), &options).map_err(|error| error.of_image(&self.name))
+        let opened = match self.frozen.as_deref().filter(|frozen| frozen.snapshot.is_some()) {
+            Some(it) => open_at(self.store(), it.header.clone(), it.root.clone(), &options),
+            None => open(self.store(), &options),
+        };
+        let mut fs = opened.map_err(|error| error.of_image(&self.name))?;
+        fs.surroundings = self.surroundings();
+        Ok(fs)
     }
 }
 

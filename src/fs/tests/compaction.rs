@@ -11,7 +11,7 @@ use crate::layers::tree::{Snapshots, walk};
 use crate::store::{BLOCK_SIZE, BlockStore, DISK};
 use crate::testing::compact::{LZ4, ZSTD, compacted};
 use crate::testing::{rng, rounds};
-use crate::tools::disk_of;
+use crate::volume::stack::disk_of;
 
 /// A file, unless it is the file table, and a level and a first block in it.
 type Place = (Option<Ino>, u8, u64);

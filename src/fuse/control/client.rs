@@ -64,6 +64,15 @@ impl Client {
         self.ask(&ControlRequest::Change(change))
     }
 
+    /// Marks a snapshot as held, or makes one of the live files. Returns its name.
+    pub(crate) fn hold(&mut self, name: Option<&[u8]>) -> Result<Vec<u8>> {
+        self.ask(&ControlRequest::Hold(name.map(Vec::from)))
+    }
+
+    pub(crate) fn source(&mut self) -> Result<super::MountSource> {
+        self.ask(&ControlRequest::Source)
+    }
+
     /// As [`list_snapshots`](super::list_snapshots).
     pub(crate) fn snapshots(&mut self) -> Result<Vec<Listed>> {
         self.ask(&ControlRequest::Snapshots)

@@ -27,11 +27,14 @@ pub(super) use address::SocketName;
 pub(crate) use client::Client;
 pub(super) use client::{find, mount_at};
 pub(super) use server::Server;
-pub(crate) use volume::{ChangeRequest, Listed, explain, list_snapshots, snapshot_size};
+pub(crate) use volume::{
+    ChangeRequest, Listed, MountSource, explain, list_snapshots, snapshot_size,
+};
 
 use super::remount::MountFlags;
 use crate::fs::Info;
 use crate::store::BLOCK_SIZE;
+use crate::text::escape;
 
 const MAX_MESSAGE: u64 = 16 << 20;
 
@@ -47,6 +50,10 @@ enum ControlRequest {
     Stats,
     /// `()`, once it is durable and the kernel shows it.
     Change(ChangeRequest),
+    /// As `Fs::hold`: the snapshot's name.
+    Hold(Option<Vec<u8>>),
+    /// [`MountSource`].
+    Source,
     /// `Vec<Listed>`.
     Snapshots,
     /// As [`snapshot_size`]. Each is asked alone, so that an unmount need not wait for them all.
@@ -87,6 +94,14 @@ pub(crate) struct Description {
     pub files: u64,
     #[serde(flatten)]
     pub footprint: crate::fs::Footprint,
+    /// Of a fork: its base's image, and the snapshot there unless it is the live files.
+    #[serde(default)]
+    pub base: Option<String>,
+    #[serde(default)]
+    pub base_snapshot: Option<String>,
+    /// The snapshots that are the bases of forks.
+    #[serde(default)]
+    pub holds: Vec<String>,
 }
 
 impl From<Info> for Description {
@@ -94,8 +109,7 @@ impl From<Info> for Description {
         let usage = info.usage;
         let bytes = |blocks: u64| blocks.saturating_mul(BLOCK_SIZE as u64);
         Description {
-            label: String::from_utf8(info.label)
-                .unwrap_or_else(|label| crate::text::escape(label.as_bytes())),
+            label: String::from_utf8(info.label).unwrap_or_else(|label| escape(label.as_bytes())),
             uuid: info.uuid.to_string(),
             format: info.format,
             created: info.created.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs(),
@@ -105,6 +119,9 @@ impl From<Info> for Description {
             free_bytes: bytes(usage.available_blocks),
             files: usage.files.saturating_sub(usage.free_files),
             footprint: info.footprint,
+            base_snapshot: info.base.as_ref().and_then(|base| base.snapshot.as_deref()).map(escape),
+            base: info.base.map(|base| base.name),
+            holds: info.holds.iter().map(|name| escape(name)).collect(),
         }
     }
 }

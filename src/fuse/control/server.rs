@@ -133,6 +133,8 @@ impl Conversation {
                 }
                 ControlRequest::Stats => channel.answer(Ok(self.with_fs(|fs| Ok(fs.stats())).ok())),
                 ControlRequest::Change(change) => channel.answer(self.change(&change)),
+                ControlRequest::Hold(name) => channel.answer(self.hold(name.as_deref())),
+                ControlRequest::Source => channel.answer(remounts.image.source()),
                 ControlRequest::Snapshots => {
                     channel.answer(self.with_fs(|fs| Ok(list_snapshots(fs))))
                 }
@@ -161,6 +163,13 @@ impl Conversation {
             self.0.cache.collect_writes()?;
         }
         self.with_fs(|fs| change.apply(fs))
+    }
+
+    fn hold(&self, name: Option<&[u8]>) -> Result<Vec<u8>> {
+        if name.is_none() {
+            self.0.cache.collect_writes()?;
+        }
+        self.with_fs(|fs| fs.hold(name).map_err(super::explain))
     }
 
     fn await_end(&self) -> Result<Ending> {

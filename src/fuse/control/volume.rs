@@ -1,6 +1,7 @@
 //! What is asked of a volume as a whole. A daemon does it for its clients, and a command does the
 //! same by itself on an image.
 
+use std::ffi::OsString;
 use std::time::UNIX_EPOCH;
 
 use serde::{Deserialize, Serialize};
@@ -14,6 +15,8 @@ use crate::{Error, Result};
 pub(crate) enum ChangeRequest {
     CreateSnapshot(Vec<u8>),
     DeleteSnapshot(Vec<u8>),
+    /// The same, even if it is held.
+    DeleteHeldSnapshot(Vec<u8>),
     /// To this many bytes.
     Resize(u64),
 }
@@ -22,11 +25,26 @@ impl ChangeRequest {
     pub fn apply(&self, fs: &Fs) -> Result<()> {
         let changed = match self {
             ChangeRequest::CreateSnapshot(name) => fs.create_snapshot(name),
-            ChangeRequest::DeleteSnapshot(name) => fs.delete_snapshot(name),
+            ChangeRequest::DeleteSnapshot(name) => delete(fs, name, false),
+            ChangeRequest::DeleteHeldSnapshot(name) => delete(fs, name, true),
             ChangeRequest::Resize(bytes) => fs.resize(*bytes),
         };
         changed.map_err(explain)
     }
+}
+
+fn delete(fs: &Fs, name: &[u8], force: bool) -> Result<()> {
+    let _excluded = if fs.is_read_only() { Vec::new() } else { fs.guard_deletion(name, force)? };
+    fs.delete_snapshot(name)
+}
+
+/// What a mount shows, for another program to open too.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct MountSource {
+    pub images: Vec<OsString>,
+    pub bases: Vec<OsString>,
+    pub snapshot: Option<Vec<u8>>,
+    pub is_writable: bool,
 }
 
 /// Gives the errno of a refused change a way out.
@@ -49,6 +67,8 @@ pub(crate) struct Listed {
     /// Seconds since 1970.
     pub created: u64,
     pub commit: u64,
+    #[serde(default)]
+    pub is_held: bool,
 }
 
 /// The snapshots, oldest first. It commits, so that their sizes reflect every change so far.
@@ -61,6 +81,7 @@ pub(crate) fn list_snapshots(fs: &Fs) -> Vec<Listed> {
         name: snapshot.name,
         created: snapshot.created.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs(),
         commit: snapshot.commit,
+        is_held: snapshot.is_held,
     });
     listed.collect()
 }

@@ -1,5 +1,6 @@
-//! A bounded cache of one disk's blocks.
+//! A bounded cache of one disk's blocks, and of those that are read from its bases.
 //!
+//! - Inside, a block's *key* is its inode above its address.
 //! - One lock guards everything, and is never held across I/O.
 //! - A slot that is being read in or written out is *pending*. It is never evicted, and gets no
 //!   second I/O, so the writes of one block reach the disk in order.
@@ -26,13 +27,14 @@ pub use policy::Policy;
 use slots::{Lookup, NoRoom, Slots};
 use write_back::Helper;
 
-use crate::error::contain_panic;
+use crate::error::{contain_panic, refuse_if};
 use crate::os::pool::Pool;
 use crate::os::waits::about_to_wait;
 use crate::store::{BULK_BLOCKS, Block, BlockStore, DISK, Hint, Ino, Stats, Store};
 use crate::{Error, Result};
 
 const EVERYTHING: Range<u64> = 0..u64::MAX;
+const KEYS_PER_INODE: u64 = 1 << 56;
 
 /// When a written block goes to the disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -63,6 +65,11 @@ struct SharedCache {
 type Locked<'a> = MutexGuard<'a, Slots>;
 
 impl SharedCache {
+    fn read_below(&self, keys: Range<u64>) -> Result<Vec<Block>> {
+        let start = keys.start % KEYS_PER_INODE;
+        self.below.read(Ino(keys.start / KEYS_PER_INODE), start..start + (keys.end - keys.start))
+    }
+
     /// Calls below without the lock. A panic becomes an error, or its slots would stay pending.
     fn unlocked<T>(&self, slots: &mut Locked<'_>, call: impl FnOnce() -> Result<T>) -> Result<T> {
         let result = MutexGuard::unlocked(slots, || contain_panic("cache", call));
@@ -80,9 +87,18 @@ impl Cache {
         Cache { helper: Helper::new(shared.clone()), shared, mode }
     }
 
+    /// Refuses a change to anything but blocks of the own disk.
     fn check(&self, ino: Ino, run: &Range<u64>) -> Result<()> {
-        if ino == DISK && run.start <= run.end && run.end <= self.shared.below.size(DISK)? {
-            return Ok(());
+        refuse_if(self.keys(ino, run)?.start >= KEYS_PER_INODE, libc::EROFS)
+    }
+
+    fn keys(&self, ino: Ino, run: &Range<u64>) -> Result<Range<u64>> {
+        let end = self.shared.below.size(ino)?.min(KEYS_PER_INODE - 1);
+        if let Some(first) = ino.0.checked_mul(KEYS_PER_INODE)
+            && run.start <= run.end
+            && run.end <= end
+        {
+            return Ok(first + run.start..first + run.end);
         }
         let what = format!("cache: blocks {run:?} of inode {ino}");
         Err(Error::io(what, io::Error::other("past the end of the disk")))
@@ -108,7 +124,7 @@ impl Cache {
         let (shared, run) = (&*self.shared, slots.wanted.readers_share(run));
         match slots.begin_read(run.clone()) {
             Ok(run) => {
-                let result = shared.unlocked(slots, || shared.below.read(DISK, run.clone()));
+                let result = shared.unlocked(slots, || shared.read_below(run.clone()));
                 slots.end_read(run, result.as_deref().unwrap_or_default());
                 result
             }
@@ -119,7 +135,7 @@ impl Cache {
                 // A disk that takes no writes can still be read, without a slot.
                 let end = run.clone().find(|&addr| slots.contains(addr)).unwrap_or(run.end);
                 slots.stats.read_misses += end - run.start;
-                shared.unlocked(slots, || shared.below.read(DISK, run.start..end))
+                shared.unlocked(slots, || shared.read_below(run.start..end))
             }
         }
     }
@@ -142,21 +158,25 @@ impl Drop for Cache {
 }
 
 impl BlockStore for Cache {
+    fn inode_count(&self) -> u64 {
+        self.shared.below.inode_count()
+    }
+
     fn size(&self, ino: Ino) -> Result<u64> {
         self.shared.below.size(ino)
     }
 
     fn set_size(&self, ino: Ino, blocks: u64) -> Result<()> {
         self.check(ino, &(0..0))?;
-        self.forget_and_wait(blocks..u64::MAX);
+        self.forget_and_wait(blocks..KEYS_PER_INODE);
         self.shared.below.set_size(ino, blocks)?;
         // A read may have brought some of it back meanwhile.
-        self.forget_and_wait(blocks..u64::MAX);
+        self.forget_and_wait(blocks..KEYS_PER_INODE);
         Ok(())
     }
 
     fn read(&self, ino: Ino, run: Range<u64>) -> Result<Vec<Block>> {
-        self.check(ino, &run)?;
+        let run = self.keys(ino, &run)?;
         let mut blocks = Vec::with_capacity((run.end - run.start) as usize);
         let mut slots = self.shared.slots.lock();
         while let addr = run.start + blocks.len() as u64
@@ -207,11 +227,11 @@ impl BlockStore for Cache {
     }
 
     fn hint(&self, ino: Ino, run: Range<u64>, hint: Hint) {
-        match hint {
-            Hint::ReadSoon if self.check(ino, &run).is_ok() => return self.shared.read_soon(run),
-            Hint::Freed if ino == DISK => drop(self.shared.slots.lock().forget(run.clone())),
-            Hint::Unneeded | Hint::Suspect if self.check(ino, &run).is_ok() => {
-                self.shared.slots.lock().drop_clean(run.clone())
+        match (hint, self.keys(ino, &run).ok()) {
+            (Hint::ReadSoon, Some(keys)) => return self.shared.read_soon(keys),
+            (Hint::Freed, _) if ino == DISK => drop(self.shared.slots.lock().forget(run.clone())),
+            (Hint::Unneeded | Hint::Suspect, Some(keys)) => {
+                self.shared.slots.lock().drop_clean(keys)
             }
             _ => {}
         }

@@ -10,7 +10,6 @@ use rangemap::RangeSet;
 
 use super::SharedCache;
 use crate::layers::queue::DEFAULT_DEPTH;
-use crate::store::DISK;
 
 /// Part of the queue's depth stays free for the reads that somebody waits for.
 pub(super) const THREADS: usize = DEFAULT_DEPTH * 3 / 4;
@@ -100,7 +99,7 @@ impl SharedCache {
             }
             self.add_thread(&mut slots.wanted);
             slots.wanted.in_flight += run.end - run.start;
-            let result = self.unlocked(&mut slots, || self.below.read(DISK, run.clone()));
+            let result = self.unlocked(&mut slots, || self.read_below(run.clone()));
             slots.wanted.in_flight -= run.end - run.start;
             slots.stats.read_ahead += run.end - run.start;
             slots.end_read(run, result.as_deref().unwrap_or_default());

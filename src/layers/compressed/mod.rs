@@ -18,7 +18,7 @@ pub(crate) mod writer;
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use lru::LruCache;
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -54,6 +54,7 @@ pub(crate) fn over(below: Store, root: &Root, cache_bytes: u64) -> Store {
         loaders: Pool::new("decompress", THREADS),
         cores: cores().min(THREADS),
         slow_for: AtomicU32::new(0),
+        has_warned: AtomicBool::new(false),
     })))
 }
 
@@ -70,6 +71,8 @@ struct SharedFrames {
     loaders: Pool,
     cores: usize,
     slow_for: AtomicU32,
+    /// Of a bad copy in the index.
+    has_warned: AtomicBool,
 }
 
 impl SharedFrames {
@@ -128,7 +131,8 @@ impl SharedFrames {
 
     fn entry(&self, frame: u64) -> Result<IndexEntry> {
         self.known_entry(frame).unwrap_or_else(|| {
-            let block = self.region.read_index(&self.frames, frame / INDEX_ENTRIES)?;
+            let block =
+                self.region.read_index(&self.frames, frame / INDEX_ENTRIES, &self.has_warned)?;
             self.index.lock().put(frame / INDEX_ENTRIES, block.clone());
             block.entry(frame, &self.frames)
         })

@@ -1,6 +1,7 @@
 //! The blocks that hold the frames and their index: the allocatable ones, from the start of a disk.
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::error::refuse_if;
 use crate::format::frames::{Frames, IndexBlock};
@@ -73,12 +74,22 @@ impl Region {
     }
 
     /// Reads the first good copy.
-    pub(super) fn read_index(&self, frames: &Frames, number: u64) -> Result<IndexBlock> {
+    pub(super) fn read_index(
+        &self,
+        frames: &Frames,
+        number: u64,
+        has_warned: &AtomicBool,
+    ) -> Result<IndexBlock> {
         let [first, second] = Region::index_copies(frames, number);
         self.read_index_copy(first, number).or_else(|error| {
-            log::warn!("{error}; trying its second copy (fsck-stratafs mends this)");
+            if !has_warned.swap(true, Relaxed) {
+                log::warn!("{error}; trying its second copy (fsck-stratafs mends this)");
+            }
             match self.read_index_copy(second, number) {
                 // The block counts as lost only if both copies could be read.
+                Err(Error::Damaged(why)) if matches!(error, Error::Damaged(_)) => {
+                    Err(Error::damaged(format!("{why} in both copies; run fsck-stratafs")))
+                }
                 Err(Error::Damaged(_)) => Err(error),
                 second => second,
             }

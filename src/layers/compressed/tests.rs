@@ -66,7 +66,11 @@ impl Written {
     }
 
     fn entry(&self, frame: u64) -> IndexEntry {
-        let index = region_on(&self.ram).read_index(&self.frames, frame / INDEX_ENTRIES);
+        let index = region_on(&self.ram).read_index(
+            &self.frames,
+            frame / INDEX_ENTRIES,
+            &Default::default(),
+        );
         index.unwrap().entry(frame, &self.frames).unwrap()
     }
 

@@ -117,7 +117,8 @@ impl Claimant {
             if !is_leaving && began.elapsed() > self.beat.mul_f64(GRACE) {
                 let holder = describe(&seen);
                 return Err(Error::Unusable(format!(
-                    "{name}: in use by {holder}; unmount it there, or wait for that to end"
+                    "{name}: in use by {holder}; unmount it there, or wait for that to end{}",
+                    access.way_past_a_writer()
                 )));
             }
         }

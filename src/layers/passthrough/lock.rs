@@ -7,9 +7,14 @@
 //! another byte, the *finishing mark*. Others wait for as long as they see the mark, and otherwise
 //! only for a short grace period. A holder that knows nothing of the mark is thus refused, and never
 //! waited for.
+//!
+//! The reader of a snapshot takes neither lock. It *pins* the snapshot, with a shared lock on a byte
+//! of its own. On a network filesystem `flock` covers those bytes too, so a writer there gives them
+//! up again, and one that finds a pin locks the bytes before them in place of `flock`.
 
 use std::fs::{self, File, TryLockError};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::thread::sleep;
@@ -18,8 +23,9 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 
-use super::Access;
+use super::{Access, Passthrough, host};
 use crate::error::path_refusal;
+use crate::store::pins::PinLocks;
 use crate::text::escape_path;
 use crate::{Error, Result};
 
@@ -32,6 +38,8 @@ const POLL: Duration = Duration::from_millis(5);
 const MARK: i64 = i64::MAX - 1;
 /// Not next to [`MARK`], since the kernel joins locks that touch.
 const IN_USE: i64 = i64::MAX - 3;
+/// A byte for each id of a snapshot.
+const PINS: Range<i64> = i64::MAX - (1 << 24)..i64::MAX - (1 << 23);
 /// The kernel's own ENOTSUPP, which some filesystems let out.
 const NOT_SUPPORTED: i32 = 524;
 
@@ -52,10 +60,14 @@ pub(super) fn acquire(
     mounted_at: impl FnOnce() -> Option<PathBuf>,
 ) -> Result<Option<Errno>> {
     let mut since = Instant::now();
+    let may_meet_pins = access == Access::Write && !host::is_local(file);
     loop {
         let attempt = try_both(
-            |take| lock_byte(file, take.then_some(access)),
-            |take| flock(file, take.then_some(access)),
+            |take| lock_bytes(file, IN_USE..IN_USE + 1, take.then_some(access)),
+            |take| match may_meet_pins {
+                true => flock_around_pins(file, take),
+                false => flock(file, take.then_some(access)),
+            },
         );
         match attempt
             .map_err(|cause| Error::io(format!("{}: locking", escape_path(path)), cause))?
@@ -69,7 +81,7 @@ pub(super) fn acquire(
         } else if since.elapsed() > GRACE_IF_KILLED
             || (since.elapsed() > GRACE && !holder_was_killed(file))
         {
-            return Err(in_use(path, mounted_at()));
+            return Err(in_use(path, access, mounted_at()));
         }
         sleep(POLL);
     }
@@ -120,13 +132,55 @@ fn flock(file: &File, access: Option<Access>) -> io::Result<Attempt> {
     }
 }
 
-fn lock_byte(file: &File, access: Option<Access>) -> io::Result<Attempt> {
+/// As `flock`, for a writer on a host that may take that for a lock on every byte.
+fn flock_around_pins(file: &File, take: bool) -> io::Result<Attempt> {
+    let attempt = flock(file, take.then_some(Access::Write))?;
+    match (take, attempt) {
+        // An NFS client sends an unlock only for bytes that it knows to be locked in the same way.
+        (true, Attempt::Taken)
+            if lock_bytes(file, PINS, Some(Access::Write))? == Attempt::Taken =>
+        {
+            lock_bytes(file, PINS, None)
+        }
+        (true, Attempt::Busy) if holder_of(file, PINS).is_some_and(|it| it >= PINS.start) => {
+            lock_bytes(file, 0..PINS.start, Some(Access::Write))
+        }
+        (false, _) => lock_bytes(file, 0..PINS.start, None),
+        _ => Ok(attempt),
+    }
+}
+
+fn pin_bytes(ids: Range<u64>) -> Range<i64> {
+    let byte = |id: u64| PINS.start + id.min((PINS.end - PINS.start) as u64) as i64;
+    byte(ids.start)..byte(ids.end)
+}
+
+/// A host that has no such locks, or fails at them, stops nobody. Checksums then report the loss.
+impl PinLocks for Passthrough {
+    fn pin(&self, id: u64) -> bool {
+        let attempt = lock_bytes(&self.file, pin_bytes(id..id + 1), Some(Access::Read));
+        !matches!(attempt, Ok(Attempt::Busy))
+    }
+
+    fn exclude(&self, ids: Range<u64>) -> bool {
+        let bytes = pin_bytes(ids);
+        // A host that takes our own `flock` for another's lock on every byte shows no pin.
+        !matches!(lock_bytes(&self.file, bytes.clone(), Some(Access::Write)), Ok(Attempt::Busy))
+            || holder_of(&self.file, bytes).is_some_and(|start| start < PINS.start)
+    }
+
+    fn admit(&self, ids: Range<u64>) {
+        let _ = lock_bytes(&self.file, pin_bytes(ids), None);
+    }
+}
+
+fn lock_bytes(file: &File, run: Range<i64>, access: Option<Access>) -> io::Result<Attempt> {
     let kind = match access {
         Some(Access::Read) => libc::F_RDLCK,
         Some(Access::Write) => libc::F_WRLCK,
         None => libc::F_UNLCK,
     };
-    let attempt = fcntl(file, FcntlArg::F_OFD_SETLK(&byte(IN_USE, kind)));
+    let attempt = fcntl(file, FcntlArg::F_OFD_SETLK(&bytes(run, kind)));
     attempt.map_or_else(|errno| classify(errno.into()), |_| Ok(Attempt::Taken))
 }
 
@@ -179,22 +233,26 @@ pub(super) fn open_exclusively(file: &File, path: &Path, access: Access) -> Resu
 }
 
 pub(super) fn mark_finishing(file: &File) {
-    if let Err(cause) = fcntl(file, FcntlArg::F_OFD_SETLK(&byte(MARK, libc::F_RDLCK))) {
+    if let Err(cause) = fcntl(file, FcntlArg::F_OFD_SETLK(&bytes(MARK..MARK + 1, libc::F_RDLCK))) {
         log::debug!("cannot mark the image as finishing: {cause}");
     }
 }
 
 fn is_marked_finishing(file: &File) -> bool {
-    let mut found = byte(MARK, libc::F_WRLCK);
     // NFS turns flock itself into a lock on every byte, which starts elsewhere.
-    fcntl(file, FcntlArg::F_OFD_GETLK(&mut found)).is_ok()
-        && i32::from(found.l_type) != libc::F_UNLCK
-        && found.l_start == MARK
+    holder_of(file, MARK..MARK + 1) == Some(MARK)
 }
 
-fn byte(l_start: i64, kind: i32) -> libc::flock {
+/// Where another's lock on some of these bytes starts.
+fn holder_of(file: &File, run: Range<i64>) -> Option<i64> {
+    let mut found = bytes(run, libc::F_WRLCK);
+    fcntl(file, FcntlArg::F_OFD_GETLK(&mut found)).ok()?;
+    (i32::from(found.l_type) != libc::F_UNLCK).then_some(found.l_start)
+}
+
+fn bytes(run: Range<i64>, kind: i32) -> libc::flock {
     let (l_type, l_whence) = (kind as i16, libc::SEEK_SET as i16);
-    libc::flock { l_type, l_whence, l_start, l_len: 1, l_pid: 0 }
+    libc::flock { l_type, l_whence, l_start: run.start, l_len: run.end - run.start, l_pid: 0 }
 }
 
 fn holder_was_killed(file: &File) -> bool {
@@ -217,10 +275,10 @@ fn has_sigkill_pending(pid: &str) -> bool {
         .any(|signals| signals & (1 << (libc::SIGKILL - 1)) != 0)
 }
 
-fn in_use(path: &Path, mounted_at: Option<PathBuf>) -> Error {
+fn in_use(path: &Path, access: Access, mounted_at: Option<PathBuf>) -> Error {
     let problem = match mounted_at {
         Some(point) => format!("in use, mounted at {}; unmount it first", escape_path(&point)),
         None => "in use by another program; wait for it to end, or unmount the image".into(),
     };
-    path_refusal(path, &problem)
+    path_refusal(path, problem + access.way_past_a_writer())
 }

@@ -50,6 +50,7 @@ pub struct Passthrough {
     file: File,
     path: PathBuf,
     is_local: bool,
+    is_nameless: bool,
     /// What the host said, if it has no `flock`.
     no_flock: Option<Errno>,
     name: String,
@@ -83,6 +84,11 @@ impl Passthrough {
         Ok(Passthrough { exclusive, no_flock, ..image })
     }
 
+    /// Opens an image for reading with no lock, so a writer may change it meanwhile.
+    pub(crate) fn open_beside_writer(path: &Path) -> Result<Passthrough> {
+        Passthrough::on(open::image(path, Access::Read)?, path, escape_path(path), Access::Read)
+    }
+
     /// An empty disk in a nameless file in `TMPDIR`, which is gone once this is dropped.
     pub(crate) fn temporary() -> Result<Passthrough> {
         let folder = std::env::temp_dir();
@@ -92,7 +98,10 @@ impl Passthrough {
                 "{name}: {cause}; set TMPDIR to a directory that you can write"
             ))
         })?;
-        Passthrough::on(file, &folder, name, Access::Write)
+        Ok(Passthrough {
+            is_nameless: true,
+            ..Passthrough::on(file, &folder, name, Access::Write)?
+        })
     }
 
     fn on(file: File, path: &Path, name: String, access: Access) -> Result<Passthrough> {
@@ -107,6 +116,7 @@ impl Passthrough {
             file,
             path: path.into(),
             is_local,
+            is_nameless: false,
             no_flock: None,
             name,
             access,
@@ -229,14 +239,15 @@ impl Medium for Passthrough {
         self.write_all(&mut buffers, offset(start)).map_err(|cause| {
             self.failed("writing", &(start..start + blocks.len() as u64), cause)
         })?;
-        if blocks.len() >= STREAM_BLOCKS {
+        if blocks.len() >= STREAM_BLOCKS && !self.is_nameless {
             crate::os::sys::start_writing(&self.file, offset(start), offset(blocks.len() as u64));
         }
         Ok(())
     }
 
     fn flush(&self) -> io::Result<()> {
-        if self.access == Access::Read {
+        // No crash leaves a nameless file to be read. A server's errors still show only here.
+        if self.access == Access::Read || (self.is_nameless && self.is_local) {
             return Ok(());
         }
         self.stats.lock().flushes += 1;

@@ -104,12 +104,12 @@ impl Queue {
         to_write: &[Block],
         call: impl FnOnce() -> RequestResult,
     ) -> RequestResult {
-        // A request that names no block of the disk has no place in the order. The disk answers it.
-        if kind.moves_head() && (ino != DISK || run.is_empty()) {
-            return call();
-        }
         if self.pace.is_slow() {
             about_to_wait();
+        }
+        // A request that names no block of this disk, as one for a base, has no place in the order.
+        if kind.moves_head() && (ino != DISK || run.is_empty()) {
+            return call();
         }
         let mut state = self.state.lock();
         let (ticket, started) = state.schedule.arrive(kind, run.clone());
@@ -190,6 +190,10 @@ fn abandoned() -> Error {
 }
 
 impl BlockStore for Queue {
+    fn inode_count(&self) -> u64 {
+        self.below.inode_count()
+    }
+
     fn size(&self, ino: Ino) -> Result<u64> {
         self.below.size(ino)
     }

@@ -3,7 +3,7 @@
 use super::disk::Disk;
 use crate::Result;
 use crate::format::header::Header;
-use crate::format::layout::{ROOTS, SPARE, both_copies};
+use crate::format::layout::{HEADER, ROOTS, SPARE, both_copies};
 use crate::format::root::Root;
 use crate::format::spare::Spare;
 
@@ -23,4 +23,12 @@ pub(crate) fn publish_root(
     disk.flush()?;
     disk.write_all(copies.into_iter().chain(spare).collect())?;
     disk.flush().map(|()| slot)
+}
+
+/// Writes both copies of the header, one after the other.
+pub(super) fn write_header(disk: &Disk, header: &Header) -> Result<()> {
+    both_copies(HEADER).into_iter().try_for_each(|addr| {
+        disk.write(addr, &[header.encode()])?;
+        disk.flush()
+    })
 }

@@ -36,7 +36,8 @@ pub(crate) struct VolumeInfo<'a> {
 
 /// A change to the volume as a whole. It must be committed before any file changes.
 pub(crate) enum VolumeChange<'a> {
-    CreateSnapshot { name: &'a [u8], created: Time },
+    CreateSnapshot { name: &'a [u8], created: Time, is_held: bool },
+    Hold { name: &'a [u8] },
     DeleteSnapshot(SnapshotSurvey),
     RollBack { name: &'a [u8], delete_later: bool },
     Grow { blocks: u64, lengthens_log: bool },
@@ -165,7 +166,11 @@ impl FileWriter<'_> {
 
     pub fn change_volume(&mut self, change: VolumeChange<'_>) -> Result<()> {
         match change {
-            VolumeChange::CreateSnapshot { name, created } => self.0.create_snapshot(name, created),
+            VolumeChange::CreateSnapshot { name, created, is_held } => {
+                self.0.create_snapshot(name, created)?;
+                if is_held { self.0.hold_snapshot(name) } else { Ok(()) }
+            }
+            VolumeChange::Hold { name } => self.0.hold_snapshot(name),
             VolumeChange::DeleteSnapshot(survey) => self.0.delete_snapshot(survey),
             VolumeChange::RollBack { name, delete_later } => self.0.roll_back(name, delete_later),
             VolumeChange::Grow { blocks, lengthens_log } => {

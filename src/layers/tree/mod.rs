@@ -11,6 +11,7 @@ pub(crate) mod bitmap;
 mod change;
 mod commit;
 pub(crate) mod cursor;
+pub(crate) mod diff;
 pub(crate) mod disk;
 pub(crate) mod intent;
 pub(crate) mod interface;
@@ -46,9 +47,7 @@ use self::writer::CommitDraft;
 pub(crate) use self::writer::Writer;
 use crate::error::refuse_if;
 use crate::format::header::{Features, Header};
-use crate::format::layout::{
-    self, HEADER, MAX_VOLUME_BLOCKS, MIN_VOLUME_BLOCKS, ROOTS, both_copies,
-};
+use crate::format::layout::{self, HEADER, MAX_VOLUME_BLOCKS, MIN_VOLUME_BLOCKS, ROOTS};
 use crate::format::log::Patch;
 use crate::format::pointer::{FileEntry, MAX_FILE_BLOCKS, MAX_FILES};
 use crate::format::root::Root;
@@ -80,6 +79,7 @@ struct View {
 /// A store of many files, over a store that is one disk.
 pub(crate) struct Tree {
     disk: Disk,
+    /// As it was at the open.
     header: Header,
     writable: bool,
     view: Mutex<View>,
@@ -129,10 +129,7 @@ impl Tree {
 
     /// Writes both copies of the header, one after the other.
     pub fn write_header(&self) -> Result<()> {
-        both_copies(HEADER).into_iter().try_for_each(|addr| {
-            self.disk.write(addr, &[self.header.encode()])?;
-            self.disk.flush()
-        })
+        commit::write_header(&self.disk, &self.header)
     }
 
     /// Opens the volume at its newest root. One that had to be salvaged opens read-only.
@@ -212,10 +209,11 @@ impl Tree {
         let space = Space::new(&root);
         Tree {
             disk: Disk::new(below, &root),
-            header,
+            header: header.clone(),
             writable,
             view: Mutex::new(view),
             draft: Mutex::new(CommitDraft {
+                header,
                 root,
                 slot,
                 space,

@@ -10,12 +10,15 @@ use std::sync::Arc;
 use rangemap::RangeSet;
 use rustc_hash::FxHashSet;
 
+use super::commit::write_header;
 use super::cursor::Cursor;
 use super::disk::Disk;
 use super::survey::Kept;
 use super::walk::{self, Position};
 use super::{Change, Tree, View, Writer};
 use crate::error::ensure;
+use crate::error::refuse_if;
+use crate::format::header::Features;
 use crate::format::inode::Time;
 use crate::format::pointer::{FileEntry, Pointer, Stored};
 use crate::format::root::Root;
@@ -47,12 +50,15 @@ impl Snapshots {
 
     /// How many snapshots are older than the one called `name`.
     pub fn rank(&self, name: &[u8]) -> Result<usize> {
-        self.iter().position(|snapshot| snapshot.name == name).ok_or_else(|| {
-            Error::Unusable(format!(
-                "there is no snapshot '{}'; `stratafs snapshot list` shows them",
-                escape(name)
-            ))
-        })
+        let rank = self.iter().position(|snapshot| snapshot.name == name);
+        rank.ok_or_else(|| Snapshots::missing(name))
+    }
+
+    pub fn missing(name: &[u8]) -> Error {
+        let name = escape(name);
+        Error::Unusable(format!(
+            "there is no snapshot '{name}'; `stratafs snapshot list` shows them"
+        ))
     }
 
     /// Shows `found` each block that only the snapshot at `rank` holds.
@@ -258,11 +264,26 @@ impl Writer<'_> {
             created,
             table,
             name: name.to_vec(),
+            is_held: false,
         });
         self.change_snapshots(all, vec![slot], |_, root| {
             root.last_snapshot_id = id;
             Ok(())
         })
+    }
+
+    /// Marks a snapshot as held. First the header must keep out the writers that know no holds.
+    pub fn hold_snapshot(&mut self, name: &[u8]) -> Result<()> {
+        let (old, mut header) = (self.tree.snapshots(), self.draft.header.clone());
+        let (rank, mut all) = (old.rank(name)?, old.to_vec());
+        refuse_if(!self.tree.writable, libc::EROFS)?;
+        header.features.safe_to_read |= Features::HOLDS;
+        if header != self.draft.header {
+            write_header(&self.tree.disk, &header)?;
+            self.draft.header = header;
+        }
+        all[rank].is_held = true;
+        self.change_snapshots(all, vec![old[rank].slot], |_, _| Ok(()))
     }
 
     pub fn delete_snapshot(&mut self, mut survey: SnapshotSurvey) -> Result<()> {

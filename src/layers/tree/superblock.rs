@@ -40,7 +40,19 @@ pub(crate) struct Superblock {
 
 type BadCopies = Vec<(Addr, Error)>;
 
+/// The header alone, if a copy of it or the spare can be read.
+pub(crate) fn first_header(store: &Store) -> Option<Header> {
+    let read = |addr: Addr| read_verified(&**store, addr.0, |block| Header::decode(&block)).ok();
+    both_copies(HEADER).into_iter().find_map(read).or_else(|| Some(spare::read(store)?.header))
+}
+
 impl Superblock {
+    /// One for reading the files of any root.
+    pub fn of(header: Header, root: Root) -> Superblock {
+        let (slot, salvage, from_spare, bad_copies) = Default::default();
+        Superblock { header, root, slot, salvage, from_spare, bad_copies }
+    }
+
     /// Refuses a volume that only its spare identifies, and says what to do about it.
     pub fn load(store: &Store) -> Result<Superblock> {
         let superblock = Self::find(store, None).or_else(|error| match spare::read(store) {

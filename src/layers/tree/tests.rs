@@ -137,7 +137,7 @@ fn a_volume_whose_newest_root_is_destroyed_opens_read_only() {
     let (ram, tree) = new_tree(4096);
     tree.write(FILE, 0, &[numbered(1)]).unwrap();
     tree.sync(FILE).unwrap();
-    let [first, second] = both_copies(ROOTS[tree.draft.lock().slot]);
+    let [first, second] = layout::both_copies(ROOTS[tree.draft.lock().slot]);
     ram.write(DISK, first.0, &[Block::zeros()]).unwrap();
     let reopened = Tree::open(ram.clone(), true).unwrap();
     assert!(reopened.is_writable());

@@ -17,6 +17,7 @@ use super::space::Space;
 use super::{Room, Tree};
 use crate::error::refuse_if;
 use crate::format::Addr;
+use crate::format::header::Header;
 use crate::format::layout::{MAX_VOLUME_BLOCKS, capacity, log_blocks, volume_blocks};
 use crate::format::pointer::{MAX_FILE_BLOCKS, MAX_FILES};
 use crate::format::root::Root;
@@ -26,6 +27,7 @@ use crate::text::human_size;
 use crate::{Error, Result};
 
 pub(super) struct CommitDraft {
+    pub header: Header,
     /// The last commit's root, with the changes made since.
     pub root: Root,
     /// Which of the two slots holds the last durable root.
@@ -157,7 +159,7 @@ impl Writer<'_> {
 
     fn publish(&mut self) -> Result<()> {
         let Some(bitmap) = &self.draft.unpublished else { return Ok(()) };
-        let Tree { disk, header, .. } = self.tree;
+        let (disk, header) = (&self.tree.disk, &self.draft.header);
         disk.write_all(bitmap.clone())?;
         self.draft.slot = publish_root(disk, header, &self.draft.root, self.draft.slot)?;
         self.draft.unpublished = None;

@@ -15,8 +15,8 @@ use crate::layers::tree::superblock::Superblock;
 use crate::store::{Ino, Store};
 use crate::testing::compact::compacted;
 use crate::tools::check::{CheckOptions, Report, check, faulty_snapshots};
-use crate::tools::disk_of;
 use crate::tools::repair::repair;
+use crate::volume::stack::disk_of;
 use crate::volume::stack::{self, Options};
 use crate::{Error, Result};
 
@@ -74,7 +74,7 @@ fn compact(ram: &Arc<Ram>, tolerance: Tolerance) {
     let Ok(Superblock { root, .. }) = Superblock::load(&(ram.clone() as Store)) else { return };
     if let Some(copy) = tolerance.allow(compacted(ram, root.frames.map(|it| it.compression))) {
         // Damage that only a read of the data shows is copied, or ends the work.
-        let options = CheckOptions { quick: !tolerance.clean };
+        let options = CheckOptions { quick: !tolerance.clean, ..Default::default() };
         let report = check(copy, &options, |_| {}).unwrap();
         assert!(report.is_clean(), "after a compaction: {report}");
     }

@@ -9,7 +9,7 @@ use super::{FileDraft, NewDisk, Sink};
 use crate::Result;
 use crate::format::Commit;
 use crate::format::frames::Compression;
-use crate::format::header::Header;
+use crate::format::header::{Features, Header};
 use crate::format::inode::{INODE_TABLE, Kind};
 use crate::format::pointer::{ENTRIES_PER_BLOCK, FANOUT, FileEntry, Pointer, is_vital};
 use crate::format::root::Root;
@@ -26,11 +26,12 @@ type Tick<'a> = &'a dyn Fn() -> Result<()>;
 
 /// Makes `new` a volume with the files and snapshots of `root`, which is on `disk`.
 pub(crate) fn copy_volume(
-    (disk, header, root): (&Disk, Header, &Root),
+    (disk, mut header, root): (&Disk, Header, &Root),
     new: &NewDisk,
     compression: Option<Compression>,
     tick: Tick<'_>,
 ) -> Result<()> {
+    header.features.safe_to_read &= !Features::HOLDS;
     let copied = || match compression {
         Some(compression) => {
             let mut frames = new.frame_writer(compression);
@@ -63,7 +64,8 @@ pub(super) fn copy_tables(
     let mut new = copier.files(&old, Stream::Tables)?;
 
     let table = new.pop().unwrap_or_default();
-    snapshots.iter_mut().zip(new).for_each(|(snapshot, table)| snapshot.table = table);
+    // No fork can use the copy as its base, since every address is new.
+    snapshots.iter_mut().zip(new).for_each(|(it, table)| (it.table, it.is_held) = (table, false));
     let slots: Vec<u64> = snapshots.iter().map(|one| one.slot).collect();
     let mut list = FileDraft::new(Stream::Tables, commit);
     for (index, block) in list_change(&snapshots, &slots).blocks {

@@ -16,7 +16,8 @@ use crate::error::refusal;
 use crate::format::frames::{Compression, Frames};
 use crate::format::header::Header;
 use crate::format::layout::{
-    FIXED_BLOCKS, GROUP_BLOCKS, MAX_VOLUME_BLOCKS, capacity, length_for, new_log, volume_blocks,
+    BASE_RECORD, FIXED_BLOCKS, GROUP_BLOCKS, MAX_VOLUME_BLOCKS, both_copies, capacity, length_for,
+    new_log, volume_blocks,
 };
 use crate::format::pointer::{Pointer, Stored};
 use crate::format::root::Root;
@@ -24,6 +25,7 @@ use crate::format::{Addr, Commit};
 use crate::layers::compressed::region::Region;
 use crate::layers::compressed::writer::{FrameWriter, Stream};
 use crate::layers::tree::{Tree, spare};
+use crate::os::limits;
 use crate::store::{BLOCK_SIZE, Block, DISK, Store};
 use crate::text::human_size;
 use crate::{Error, Result};
@@ -79,6 +81,9 @@ impl NewDisk {
     /// Destroys whatever volume was on `store`, whose size can be set within `range`.
     pub fn begin(store: Store, name: &str, sizing: Sizing, range: [u64; 2]) -> Result<NewDisk> {
         spare::erase(&store)?;
+        if store.size(DISK)? < FIXED_BLOCKS {
+            store.set_size(DISK, FIXED_BLOCKS)?;
+        }
         store.write(DISK, 0, &vec![Block::zeros(); FIXED_BLOCKS as usize])?;
         store.sync(DISK)?;
         let most = match sizing {
@@ -100,7 +105,10 @@ impl NewDisk {
     pub fn explain(&self, error: Error) -> Error {
         let Error::Refused(libc::ENOSPC) = error else { return error };
         let size = human_size(self.most * BLOCK_SIZE as u64);
-        let way_out = "give it more room, or name a file and leave out --size";
+        let way_out = match limits::file_size() {
+            Some(bytes) if bytes / BLOCK_SIZE as u64 == self.most => "raise `ulimit -f`",
+            _ => "give it more room, or name a file and leave out --size",
+        };
         refusal(&self.name, &format!("the files do not fit in its {size}; {way_out}"))
     }
 
@@ -109,8 +117,23 @@ impl NewDisk {
         self.finish(header, Root { bases: 1, frames: Some(frames), ..root }, frames.region_blocks())
     }
 
+    /// Makes a durable volume of the files of `root`, which lie in the base that `record` names.
+    pub fn finish_fork(&self, header: Header, root: Root, record: Option<Block>) -> Result<()> {
+        let tree = self.commit(header, root, 0)?;
+        for addr in both_copies(BASE_RECORD) {
+            self.store.write(DISK, addr.0, record.as_slice())?;
+        }
+        self.store.sync(DISK)?;
+        tree.write_header()
+    }
+
     /// Makes a durable volume of the files of `root`, which take the first `used` allocatable blocks.
     fn finish(&self, header: Header, root: Root, used: u64) -> Result<()> {
+        self.commit(header, root, used)?.write_header()
+    }
+
+    /// Writes all but the header.
+    fn commit(&self, header: Header, root: Root, used: u64) -> Result<Tree> {
         let needed = |blocks| capacity(new_log(blocks, used).end) + root.reserved + LEAST_FREE;
         let fits = |blocks| needed(blocks) <= capacity(volume_blocks(blocks));
         let blocks = volume_blocks(match self.sizing {
@@ -129,6 +152,6 @@ impl NewDisk {
         };
         self.store.set_size(DISK, disk_blocks)?;
         let root = Root { blocks, log, log_nonce: 0, length, ..root };
-        Tree::format_as(self.store.clone(), header, root, used)?.write_header()
+        Tree::format_as(self.store.clone(), header, root, used)
     }
 }

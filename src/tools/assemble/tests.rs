@@ -12,8 +12,8 @@ use crate::layers::tree::superblock::Superblock;
 use crate::store::BlockStore;
 use crate::testing::compact::ZSTD;
 use crate::tools::compact::Source;
-use crate::tools::disk_of;
 use crate::tools::repair::tests::repaired;
+use crate::volume::stack::disk_of;
 
 fn blank(sizing: Sizing) -> (Arc<Ram>, NewDisk) {
     let ram = Arc::new(Ram::new(FIXED_BLOCKS));

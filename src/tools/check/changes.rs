@@ -10,15 +10,15 @@ use std::collections::BTreeSet;
 
 use rustc_hash::FxHashSet;
 
-use super::diff::Diff;
 use super::inodes::Inodes;
 use super::scan::{Leaf, Scan, ScanFile};
 use super::{directory, files, links};
 use crate::Result;
 use crate::error::ensure;
 use crate::format::inode::{INODE_TABLE, Inode, Kind, RECORD_SIZE};
-use crate::format::pointer::{ENTRY_SIZE, FileEntry, MAX_FILE_BLOCKS, MAX_FILES, Pointer};
+use crate::format::pointer::{ENTRY_SIZE, FileEntry, MAX_FILE_BLOCKS, Pointer};
 use crate::format::root::Root;
+use crate::layers::tree::diff::{Diff, add_changed_slots};
 use crate::layers::tree::disk::Disk;
 use crate::layers::tree::walk;
 use crate::store::{BLOCK_SIZE, Block, Ino};
@@ -145,20 +145,6 @@ fn ensure_none_from(
         let is_stray = forbidden(pointer?, position.level) && position.first >= first;
         ensure(!is_stray, "a block lies past the end").map(|()| true)
     })
-}
-
-/// Adds the inodes whose slots of `size` bytes differ between two versions of a table's block.
-fn add_changed_slots(
-    changed: &mut BTreeSet<Ino>,
-    index: u64,
-    [old, new]: [Block; 2],
-    size: usize,
-) -> Result<()> {
-    let first = index * (BLOCK_SIZE / size) as u64;
-    ensure(first < MAX_FILES, "a table is too long")?;
-    let slots = (first..).zip(old.chunks(size).zip(new.chunks(size)));
-    changed.extend(slots.filter(|(_, (old, new))| old != new).map(|(ino, _)| Ino(ino)));
-    Ok(())
 }
 
 /// Fails if `start` lies in or under a cycle. `rooted` are the directories known not to.

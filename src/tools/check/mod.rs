@@ -4,8 +4,8 @@
 //!    table comes first, so every later file is checked against its inode as it is read.
 //!    `snapshots` then follows what each snapshot adds, and `sharing` checks the rest.
 //! 2. `links` compares each inode with the names that were found for it.
-//! 3. `space` compares the bitmap with the blocks that were reached, and `index` the two copies of
-//!    the index of frames.
+//! 3. `space` compares the bitmap with the blocks that were reached, and `copies` the two copies of
+//!    what no pointer leads to.
 //! 4. `paths` names the files that have findings.
 //! 5. `history` checks the inodes and directories of each snapshot, by `changes` where it can.
 //! 6. If all is well and the intent log has records, `log` replays them, and the result is checked.
@@ -16,12 +16,11 @@
 
 pub(crate) mod block_set;
 mod changes;
-mod diff;
+pub(crate) mod copies;
 mod directory;
 mod files;
 pub(crate) mod finding;
 mod history;
-pub(crate) mod index;
 mod inodes;
 mod links;
 mod log;
@@ -51,7 +50,7 @@ use crate::layers::tree::intent;
 use crate::layers::tree::superblock::Superblock;
 use crate::store::Store;
 use crate::text::escape;
-use crate::tools::disk_of;
+use crate::volume::stack::disk_of;
 use crate::{Error, Result};
 
 /// For the steps after the scan, which come back to blocks of structure.
@@ -63,6 +62,8 @@ const CACHE_BLOCKS: usize = 2048;
 pub struct CheckOptions {
     /// Check the structure only, and leave the data of regular files unread.
     pub quick: bool,
+    /// Let a repair change a snapshot that is held, which makes its forks unusable.
+    pub force: bool,
 }
 
 /// How far a check has come.
@@ -129,7 +130,7 @@ fn check_commit(
     let Superblock { header, root, salvage, from_spare, bad_copies, .. } =
         Superblock::load_with_spare(&device)?;
     // Blocks that only an unknown feature reaches would look leaked.
-    if header.features.safe_to_read != 0 {
+    if header.features.unknown_to_writers() != 0 {
         return Err(Error::Unusable(
             "uses features that this program cannot check; upgrade stratafs".into(),
         ));
@@ -160,7 +161,7 @@ fn check_commit(
     let cache = Cache::new(device.clone(), CACHE_BLOCKS, Policy::Clock, WriteMode::Through);
     drop(disk);
     let disk = disk_of(Arc::new(cache), &root);
-    for (addr, _, error) in index::bad_copies(device, &root) {
+    for (addr, _, error) in copies::bad_copies(device, &root) {
         findings.add(Subject::Volume, Problem::bad_copy(addr, &error));
     }
     links::check(&disk, &mut inodes, &mut findings);

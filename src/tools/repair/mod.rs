@@ -39,11 +39,14 @@ use self::outcome::{Action, Journal};
 use self::retry::RetryingDisk;
 use self::txn::RepairTxn;
 use crate::format::log::Patch;
+use crate::format::snapshot::Snapshot;
+use crate::fs::holds;
 use crate::layers::cache::{Cache, Policy, WriteMode};
 use crate::layers::tree::intent;
 use crate::store::Store;
+use crate::store::pins::{Exclusion, Pins};
 use crate::tools::check::finding::{Subject, cause};
-use crate::tools::check::{CheckOptions, Progress, check_and_name};
+use crate::tools::check::{CheckOptions, Progress, check_and_name, copies};
 use crate::{Error, Result};
 
 /// Damage that outlasts this many whole rounds comes from a device that does not keep writes.
@@ -60,8 +63,22 @@ const NO_ROOM: Error = Error::Refused(libc::ENOSPC);
 pub fn repair(
     device: Store,
     options: &CheckOptions,
+    progress: impl FnMut(Progress),
+) -> Result<Outcome> {
+    repair_beside_readers(device, &Pins::default(), options, progress)
+}
+
+/// As [`repair`], and it is refused if it would change a snapshot that is pinned.
+pub(crate) fn repair_beside_readers(
+    device: Store,
+    pins: &Pins,
+    options: &CheckOptions,
     mut progress: impl FnMut(Progress),
 ) -> Result<Outcome> {
+    let guard = |doomed: &[Snapshot]| {
+        let refuse = |why| Error::Unusable(format!("it is not repaired, since {why}"));
+        holds::guard(pins, doomed, options.force).map_err(refuse)
+    };
     let device = Arc::new(RetryingDisk::new(device));
     let check = |named: &[Subject], progress: &mut dyn FnMut(Progress)| {
         let report = check_and_name(device.clone(), options, named, progress);
@@ -77,7 +94,7 @@ pub fn repair(
         let mut idle = 0;
         for _ in 0..SHORT_ROUNDS {
             let changes = journal.count();
-            out_of_room = !round(device.clone(), &mut journal, &mut progress)?;
+            out_of_room = !round(device.clone(), &guard, &mut journal, &mut progress)?;
             // Even a round that changes no file may free leaked blocks for the next.
             idle = if journal.count() == changes { idle + 1 } else { 0 };
             if !out_of_room || idle == 2 {
@@ -90,10 +107,21 @@ pub fn repair(
     Ok(Outcome::new(before, journal, after, out_of_room))
 }
 
-/// Makes one commit. Returns whether there was room for all the work.
-fn round(device: Store, journal: &mut Journal, progress: &mut dyn FnMut(Progress)) -> Result<bool> {
-    let cache = Cache::new(device, CACHE_BLOCKS, Policy::Clock, WriteMode::Through);
-    let mut txn = RepairTxn::begin(Arc::new(cache))?;
+/// Makes one commit, if `guard` allows it for the snapshots that it changes. Returns whether there was room for all the work.
+fn round(
+    device: Store,
+    guard: &dyn Fn(&[Snapshot]) -> Result<Vec<Exclusion>>,
+    journal: &mut Journal,
+    progress: &mut dyn FnMut(Progress),
+) -> Result<bool> {
+    let cache = Arc::new(Cache::new(device, CACHE_BLOCKS, Policy::Clock, WriteMode::Through));
+    let mut txn = RepairTxn::begin(cache.clone())?;
+    // No commit changes these blocks, so a bad copy is mended in place.
+    for (addr, good, _) in copies::bad_copies(cache, &txn.root) {
+        txn.disk.write(addr, &[good])?;
+        journal.note(Subject::Volume, Action::Refreshed { block: addr.0 });
+    }
+    let mut changed = txn.snapshots().unwrap_or_default().0;
     let mended = snapshots::mend(&mut txn, journal, progress);
     txn.root.half_repaired = mended.is_err() && txn.root.snapshots.length > 0;
     let result = mended.and_then(|lost_entries| {
@@ -101,6 +129,9 @@ fn round(device: Store, journal: &mut Journal, progress: &mut dyn FnMut(Progress
         replay(&mut files)?;
         mend_files(&mut files, &lost_entries)
     });
+    let after = txn.snapshots().unwrap_or_default().0;
+    changed.retain(|old| !after.iter().any(|new| (new.id, new.table) == (old.id, old.table)));
+    let _excluded = guard(&changed)?;
     match result {
         Ok(()) => txn.commit().map(|()| true),
         Err(Error::Refused(libc::ENOSPC)) => txn.commit().map(|()| false),

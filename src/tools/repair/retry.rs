@@ -22,7 +22,7 @@ const PAUSES: [Duration; 3] =
 
 pub(super) struct RetryingDisk {
     below: Store,
-    given_up: Mutex<BTreeMap<u64, Error>>,
+    given_up: Mutex<BTreeMap<(Ino, u64), Error>>,
     gone: OnceLock<Error>,
 }
 
@@ -52,7 +52,7 @@ impl RetryingDisk {
             return Err(self.gone.get_or_init(|| error).clone());
         }
         // The device may have come back only just now.
-        read(addr).inspect_err(|error| _ = self.given_up.lock().insert(addr, error.clone()))
+        read(addr).inspect_err(|error| _ = self.given_up.lock().insert((ino, addr), error.clone()))
     }
 }
 
@@ -67,7 +67,9 @@ impl BlockStore for RetryingDisk {
 
     fn read(&self, ino: Ino, run: Range<u64>) -> Result<Vec<Block>> {
         self.check_present()?;
-        if let Some((_, error)) = self.given_up.lock().range(run.clone()).next() {
+        if let Some((_, error)) =
+            self.given_up.lock().range((ino, run.start)..(ino, run.end)).next()
+        {
             return Err(error.clone());
         }
         self.below.read(ino, run.clone()).or_else(|_| {
@@ -80,7 +82,7 @@ impl BlockStore for RetryingDisk {
         self.below.write(ino, start, blocks)?;
         self.given_up
             .lock()
-            .extract_if(start..start + blocks.len() as u64, |_, _| true)
+            .extract_if((ino, start)..(ino, start + blocks.len() as u64), |_, _| true)
             .for_each(drop);
         Ok(())
     }

@@ -17,8 +17,7 @@ use crate::layers::tree::rebuild::{Lane, Rewrite, Space, list_change, publish_ro
 use crate::layers::tree::superblock::Superblock;
 use crate::layers::tree::survey::Kept;
 use crate::store::{Block, Store};
-use crate::tools::check::index;
-use crate::tools::disk_of;
+use crate::volume::stack::disk_of;
 
 /// Both copies of every block from the table's root down to a file's data.
 pub(super) const PATH_BLOCKS: u64 = 2 * 2 * 8;
@@ -35,14 +34,11 @@ impl RepairTxn {
     pub fn begin(store: Store) -> Result<RepairTxn> {
         let superblock = Superblock::load_with_spare(&store)?;
         superblock.header.check_supported(true)?;
-        let (mut disk, root) = (disk_of(store.clone(), &superblock.root), superblock.root.clone());
+        let (mut disk, root) = (disk_of(store, &superblock.root), superblock.root.clone());
         // A killed daemon's last root may lie only in the host's cache.
         disk.flush()?;
         // With less room no round could do anything, and the device's refusal says more.
         disk.probe_limit(length_for(root.space.used + PATH_BLOCKS))?;
-        // No commit changes the index, so a bad copy is mended in place.
-        index::bad_copies(store, &root)
-            .try_for_each(|(addr, good, _)| disk.write(addr, &[good]))?;
         let mut space = Space::new(&Root { space: Summary::default(), ..root.clone() });
         for (start, mut bits) in Reachable::of(&disk, &root).blocks.own_words(&disk, 0..u64::MAX) {
             while bits != 0 {

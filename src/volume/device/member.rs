@@ -3,13 +3,15 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::Images;
+use super::{Images, Locking};
 use crate::Result;
+use crate::error::refusal;
 use crate::layers::heartbeat::{self, HeartbeatMode, Holder};
 use crate::layers::nbd::{self, Nbd};
 use crate::layers::passthrough::Passthrough;
 use crate::os::{limits, mountinfo};
 use crate::store::direct::Direct;
+use crate::store::pins::{PinLocks, Pins};
 use crate::store::{Access, BLOCK_SIZE, DISK, Store};
 use crate::text::escape_path;
 
@@ -33,12 +35,30 @@ pub(crate) struct Member {
 impl Member {
     /// Opens `path` with the options of `images`.
     pub fn open(path: &Path, images: &Images, access: Access) -> Result<Member> {
+        Member::open_with(path, images, access, Locking::Usual)
+    }
+
+    pub(super) fn temporary(name: String) -> Result<Member> {
+        let file = Arc::new(Passthrough::temporary()?);
+        let (store, image, (holder, beats)) = (file.clone(), file.clone(), Default::default());
+        Ok(Member { store, name, access: Access::Write, holder, image, beats, file: Some(file) })
+    }
+
+    pub(super) fn open_with(
+        path: &Path,
+        images: &Images,
+        access: Access,
+        locking: Locking,
+    ) -> Result<Member> {
         let (image, access, file): (Arc<dyn Direct>, _, _) = if nbd::is_uri(path) {
             let export = Arc::new(Nbd::open(path, &images.nbd, access)?);
             (export.clone(), export.access(), None)
         } else {
             let mounted_at = || mountinfo::mounted_at(path);
-            let file = Arc::new(Passthrough::open_even_unlocked(path, access, mounted_at)?);
+            let file = Arc::new(match locking {
+                Locking::Usual => Passthrough::open_even_unlocked(path, access, mounted_at)?,
+                Locking::None => Passthrough::open_beside_writer(path)?,
+            });
             (file.clone(), access, Some(file))
         };
         let name = escape_path(path);
@@ -54,13 +74,27 @@ impl Member {
     }
 
     /// For a writer that goes around [`Device`](super::Device): honours and keeps a heartbeat on
-    /// this image alone.
+    /// this image alone, and keeps the readers of its snapshots off.
     pub fn guarded(&self) -> Result<Member> {
+        self.exclude_readers()?;
         let image = std::slice::from_ref(&self.image);
         let holder = heartbeat::guard(image, &self.name, self.access, self.beats)?;
         let Member { store, holder, .. } = self.fenced(holder);
         let store = holder.as_ref().map_or(store.clone(), |holder| holder.cover(store));
         Ok(Member { store, holder, ..self.clone() })
+    }
+
+    pub(super) fn pins(&self) -> Pins {
+        Pins(self.file.clone().map(|file| file as _))
+    }
+
+    /// Refuses an image with a pinned snapshot, and lets nobody pin one until it is closed.
+    pub fn exclude_readers(&self) -> Result<()> {
+        if self.access == Access::Read || self.file.iter().all(|it| it.exclude(0..u64::MAX)) {
+            return Ok(());
+        }
+        let why = "in use by the reader of a snapshot, or by a mounted fork; wait for that to end";
+        Err(refusal(&self.name, why))
     }
 
     /// The same image, which changes only while `holder` has its claim.

@@ -1,5 +1,7 @@
 //! From the images that a user names to the one disk at the bottom of the stack.
 
+mod base;
+mod frozen;
 mod member;
 
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
@@ -7,13 +9,17 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use base::Base;
+pub(crate) use frozen::Frozen;
 pub(crate) use member::Member;
 
 use crate::error::path_refusal;
 use crate::format::member::MAX_MEMBERS;
+use crate::fs::Surroundings;
 use crate::layers::heartbeat::{self, HeartbeatMode};
 use crate::layers::nbd;
 use crate::layers::span::{self, BadCopy, Part, Span};
+use crate::store::pins::Pins;
 use crate::store::{Access, DISK, Store};
 use crate::text::escape_path;
 use crate::{Error, Result};
@@ -26,6 +32,17 @@ pub struct Images {
     pub paths: Vec<PathBuf>,
     pub(crate) nbd: nbd::NbdOptions,
     pub(crate) heartbeat: HeartbeatMode,
+    /// Where the bases of a fork lie, if they have moved.
+    pub(crate) bases: Vec<PathBuf>,
+    /// If these are a base: the depth of the fork that has it.
+    depth: Option<u8>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Locking {
+    /// One writer, or any number of readers.
+    Usual,
+    None,
 }
 
 impl Images {
@@ -44,6 +61,22 @@ impl Images {
     pub fn heartbeat(mut self, mode: HeartbeatMode) -> Images {
         self.heartbeat = mode;
         self
+    }
+
+    /// Names an image of a fork's base, or of that one's base, that has moved away from the fork.
+    pub fn base(mut self, path: impl Into<PathBuf>) -> Images {
+        self.bases.push(path.into());
+        self
+    }
+
+    /// Another image, which is reached in the same way.
+    pub(crate) fn elsewhere(&self, path: &Path) -> Images {
+        Images { paths: vec![path.into()], bases: Vec::new(), ..self.clone() }
+    }
+
+    /// That of the first, for messages.
+    pub(crate) fn name(&self) -> String {
+        self.paths.first().map(|path| escape_path(path)).unwrap_or_default()
     }
 
     /// Refuses too few or too many, and one image under two names, whose lock we would wait for.
@@ -71,8 +104,12 @@ impl Images {
 
     /// Opens and locks each image, whatever it holds.
     pub(crate) fn open_each(&self, access: Access) -> Result<Vec<Member>> {
+        self.open_each_with(access, Locking::Usual)
+    }
+
+    fn open_each_with(&self, access: Access, locking: Locking) -> Result<Vec<Member>> {
         self.check_distinct()?;
-        self.paths.iter().map(|path| Member::open(path, self, access)).collect()
+        self.paths.iter().map(|path| Member::open_with(path, self, access, locking)).collect()
     }
 }
 
@@ -99,7 +136,7 @@ impl From<&Member> for Part {
 ///
 /// Each image is a [`Passthrough`](crate::layers::passthrough::Passthrough) or an NBD client. A span joins
 /// several, and a heartbeat guards shared ones. The locks last until this and every clone of its
-/// store are dropped.
+/// store are dropped. The bases of a fork are further inodes of that store.
 #[derive(Clone)]
 pub struct Device {
     pub(crate) store: Store,
@@ -109,6 +146,9 @@ pub struct Device {
     span: Option<Arc<Span>>,
     /// Only reading, if some image allows no more.
     pub(crate) access: Access,
+    base: Option<Arc<Base>>,
+    /// Set if it was opened for files that will not change.
+    pub(crate) frozen: Option<Arc<Frozen>>,
 }
 
 impl Device {
@@ -135,7 +175,23 @@ impl Device {
 
     /// Opens the images. A set that is not one whole volume is refused by name.
     pub fn open(images: &Images, access: Access) -> Result<Device> {
-        let members = images.open_each(access)?;
+        Device::join(images.open_each(access)?, access, Locking::Usual)?.with_base(images)
+    }
+
+    /// An empty disk in a nameless temporary file. Messages call it `name`.
+    pub(crate) fn temporary(name: &str) -> Result<Device> {
+        Device::join(vec![Member::temporary(name.into())?], Access::Write, Locking::None)
+    }
+
+    pub(crate) fn pins(&self) -> Pins {
+        self.members[first_member(&self.members)].pins()
+    }
+
+    pub(crate) fn surroundings(&self) -> Surroundings {
+        Surroundings { pins: self.pins(), base: self.base.as_ref().and_then(|base| base.info()) }
+    }
+
+    fn join(members: Vec<Member>, access: Access, locking: Locking) -> Result<Device> {
         let name = members[0].name.clone();
         let access =
             if members.iter().all(|one| one.access == access) { access } else { Access::Read };
@@ -145,7 +201,10 @@ impl Device {
         let mut disks: Vec<_> = members.iter().map(|member| member.image.clone()).collect();
         disks.swap(0, first);
         let beats = members.iter().any(|member| member.beats);
-        let holder = heartbeat::guard(&disks, &name, access, beats)?;
+        let holder = match locking {
+            Locking::Usual => heartbeat::guard(&disks, &name, access, beats)?,
+            Locking::None => None,
+        };
         if holder.is_some() && first_member(&members) != first {
             return Err(Error::Unusable(format!(
                 "{name}: another program has changed it; try again"
@@ -159,7 +218,7 @@ impl Device {
             None => members[0].store.clone(),
         };
         let store = holder.map_or(store.clone(), |holder| holder.cover(store));
-        Ok(Device { store, name, members, span, access })
+        Ok(Device { store, name, members, span, access, base: None, frozen: None })
     }
 
     /// The disk, to be checked, or to have layers put on it.

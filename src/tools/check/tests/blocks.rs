@@ -60,7 +60,9 @@ fn damaged_data_is_named_by_path_and_range() {
 #[test]
 fn a_quick_check_reads_structure_but_not_data() {
     let image = sample();
-    let quick = || check(image.0.clone(), &CheckOptions { quick: true }, |_| {}).unwrap();
+    let quick = || {
+        check(image.0.clone(), &CheckOptions { quick: true, ..Default::default() }, |_| {}).unwrap()
+    };
     image.flip(image.place_of(FILE, 0).addr);
     assert!(quick().is_clean());
     image.flip(image.place_of(DIR, 0).addr);

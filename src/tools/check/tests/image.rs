@@ -23,7 +23,7 @@ use crate::layers::tree::{Backing, Change, Tree, walk};
 use crate::store::{BLOCK_SIZE, Block, BlockStore, DISK, Ino, Store};
 use crate::tools::check::finding::{Problem, Subject};
 use crate::tools::check::{CheckOptions, Report, check};
-use crate::tools::disk_of;
+use crate::volume::stack::disk_of;
 
 pub const KEY: [u8; 16] = [7; 16];
 

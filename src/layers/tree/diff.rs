@@ -1,17 +1,23 @@
 //! Finds where two versions of a file differ, and reads none of the pointer blocks that they share.
 
-use super::block_set::BlockSet;
+use std::collections::BTreeSet;
+
+use rustc_hash::FxHashSet;
+
+use super::disk::Disk;
+use super::walk::{self, Position};
 use crate::Result;
 use crate::error::ensure;
-use crate::format::pointer::{FANOUT, FileEntry, Pointer, WHOLE_FILE};
-use crate::layers::tree::disk::Disk;
-use crate::layers::tree::walk::Position;
+use crate::format::Addr;
+use crate::format::inode::{INODE_TABLE, RECORD_SIZE};
+use crate::format::pointer::{ENTRY_SIZE, FANOUT, FileEntry, MAX_FILES, Pointer, WHOLE_FILE};
+use crate::store::{BLOCK_SIZE, Block, Ino};
 
 /// Compares the files of two file tables. A pointer block may occur once in each table.
-pub(super) struct Diff<'a> {
+pub(crate) struct Diff<'a> {
     pub disk: &'a Disk,
     /// The pointer blocks read on each side. A forged tree that shares them would take for ever.
-    seen: [BlockSet; 2],
+    seen: [FxHashSet<Addr>; 2],
 }
 
 /// A pointer, and its level. That is below the level of its position above a file's root.
@@ -30,6 +36,20 @@ impl<'a> Diff<'a> {
     ) -> Result<()> {
         let top = Position { level: files[0].height.max(files[1].height), first: 0 };
         self.step(top, files.map(|file| (file.root, file.height)), visit)
+    }
+
+    /// The files whose entries or inodes differ between two file tables, without the inode table.
+    pub fn changed_files(&mut self, tables: [&FileEntry; 2]) -> Result<BTreeSet<Ino>> {
+        let (disk, mut changed) = (self.disk, BTreeSet::new());
+        let inodes = |table| walk::entry(disk, table, INODE_TABLE);
+        let inodes = [inodes(tables[0])?, inodes(tables[1])?];
+        for (files, size) in [(tables, ENTRY_SIZE), (inodes.each_ref(), RECORD_SIZE)] {
+            self.leaves(files, &mut |index, [old, new]| {
+                add_changed_slots(&mut changed, index, [disk.read(&old)?, disk.read(&new)?], size)
+            })?;
+        }
+        changed.remove(&INODE_TABLE);
+        Ok(changed)
     }
 
     fn step(
@@ -67,4 +87,18 @@ impl<'a> Diff<'a> {
         }
         Ok(children)
     }
+}
+
+/// Adds the inodes whose slots of `size` bytes differ between two versions of a table's block.
+pub(crate) fn add_changed_slots(
+    changed: &mut BTreeSet<Ino>,
+    index: u64,
+    [old, new]: [Block; 2],
+    size: usize,
+) -> Result<()> {
+    let first = index * (BLOCK_SIZE / size) as u64;
+    ensure(first < MAX_FILES, "a table is too long")?;
+    let slots = (first..).zip(old.chunks(size).zip(new.chunks(size)));
+    changed.extend(slots.filter(|(_, (old, new))| old != new).map(|(ino, _)| Ino(ino)));
+    Ok(())
 }
