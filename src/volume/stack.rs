@@ -107,7 +107,7 @@ impl Options {
 
     /// The part of the memory for decompressed frames, in blocks.
     fn frame_blocks(&self, root: &Root) -> u64 {
-        if root.frames.is_some() { self.cache_blocks() * 3 / 8 } else { 0 }
+        if root.frames.is_some() { self.cache_blocks() / 2 } else { 0 }
     }
 
     /// Pages get the rest.
