@@ -79,6 +79,20 @@ impl Op<'_, '_> {
 }
 
 impl Fs {
+    /// From now on nothing is committed, until [`Fs::publish_import`] commits it all.
+    pub(crate) fn begin_import(&self) -> Result<()> {
+        self.pages.hold_commits()
+    }
+
+    pub(crate) fn publish_import(&self) -> Result<()> {
+        self.pages.commit_held()
+    }
+
+    /// Leaves the volume at its last commit, and gives the host back the space that was written.
+    pub(crate) fn abandon_import(self) -> Result<()> {
+        self.pages.abandon_held()
+    }
+
     /// Makes an inode, called `name` in `dir`.
     pub(crate) fn import(&self, dir: Ino, name: &[u8], new: &Imported, now: Time) -> Result<Ino> {
         self.transact(SpaceUse::Growth, TimeFrom::Import(now), |op| {

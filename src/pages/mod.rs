@@ -12,6 +12,7 @@ mod fetch;
 mod flusher;
 mod freeing;
 mod group_commit;
+mod held;
 mod limits;
 mod lock;
 mod plan;
@@ -87,6 +88,8 @@ struct SharedPages {
     logged_syncs: AtomicU64,
     /// Optional changes are dropped, and changes to the volume as a whole are refused.
     is_paused: AtomicBool,
+    /// Changes are written back, and every commit is refused.
+    holds_commits: AtomicBool,
 }
 
 impl Pages {
@@ -107,6 +110,7 @@ impl Pages {
             read_ahead: ReadAhead::default(),
             logged_syncs: AtomicU64::new(0),
             is_paused: AtomicBool::new(false),
+            holds_commits: AtomicBool::new(false),
         };
         Pages { shared: Arc::new(shared), threads: Mutex::default() }
     }
@@ -172,6 +176,12 @@ impl Pages {
                     drop(state);
                     about_to_wait();
                     shared.write_back(shared.limits.dirty_start)?;
+                }
+                Admission::CommitFirst | Admission::Full if shared.holds_commits() => {
+                    refuse_if(has_reclaimed, libc::ENOSPC)?;
+                    drop(state);
+                    shared.write_back_all()?;
+                    has_reclaimed = true;
                 }
                 Admission::CommitFirst | Admission::Full => {
                     let hopeless = has_reclaimed || state.is_settled();

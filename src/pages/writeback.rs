@@ -12,6 +12,7 @@ use super::limits::IDLE;
 use super::plan::Mark;
 use super::radix::Tag;
 use super::state::{PageState, Reservation, Trouble};
+use crate::error::refuse_if;
 use crate::layers::tree::interface::{Backing, Change, Cost, FileWriter, Room};
 use crate::store::Ino;
 use crate::{Error, Result};
@@ -165,6 +166,7 @@ impl SharedPages {
         &self,
         extra: impl FnOnce(&mut FileWriter<'_>) -> Result<T>,
     ) -> Result<T> {
+        refuse_if(self.holds_commits(), libc::EBUSY)?;
         let _no_logging = self.epoch.write();
         self.as_writer(|writer, slot| {
             *slot = Some(self.state.lock().cut());
@@ -216,6 +218,10 @@ impl SharedPages {
             let mut state = self.state.lock();
             state.retire(batch, writer.room());
             batch.changes.iter().for_each(|change| state.drop_written(change, &self.limits));
+            if self.holds_commits() {
+                // Only a sync needs them, and they would grow with the number of files.
+                state.marks.clear();
+            }
         }
         *slot = None;
         Ok(())

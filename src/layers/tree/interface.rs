@@ -195,6 +195,17 @@ impl FileWriter<'_> {
         self.0.commit().map(|()| self.0.draft.space.discard_debt())
     }
 
+    /// Says, right after a commit, that the next is far off, or else that it is about to come.
+    /// Between the two, blocks that are written and freed again can be reused.
+    pub fn hold_commits(&mut self, held: bool) {
+        self.0.draft.space.uncommitted = held.then(Default::default);
+    }
+
+    /// Gives the host back what was written while commits were held. No commit may follow.
+    pub fn discard_uncommitted(&mut self) -> Result<()> {
+        self.0.draft.space.discard_uncommitted(&self.0.tree.disk)
+    }
+
     pub fn room(&self) -> Room {
         self.0.room()
     }

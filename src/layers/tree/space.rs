@@ -16,6 +16,7 @@ use rangemap::RangeSet;
 
 use super::bitmap::{Bitmap, NodeId};
 use super::disk::Disk;
+use super::walk::overlap;
 use crate::format::layout::{FIXED_BLOCKS, GROUP_BLOCKS, capacity, is_allocatable, length_for};
 use crate::format::root::Root;
 use crate::store::{DISK, Hint};
@@ -40,6 +41,18 @@ const DISCARD_REACH: u64 = 16;
 const MAX_UNDISCARDED: usize = 1 << 17;
 /// How long discards may hold up the writer's other work, unless all are asked for.
 const DISCARD_TIME: Duration = Duration::from_millis(5);
+
+/// While commits are held back, this many freed blocks are discarded at once.
+const HELD_DISCARD_DEBT: u64 = 16_384;
+
+/// What is known while commits are held back. No durable root reaches a block that was allocated
+/// since the last commit, so its reuse need not wait for the next.
+#[derive(Default)]
+pub(super) struct Uncommitted {
+    allocated: RangeSet<u64>,
+    /// Those of them that the batch in hand has freed.
+    freed: Vec<Range<u64>>,
+}
 
 /// The reads that keep what commits have freed from being used again.
 pub(crate) struct EarlierReads(Vec<Weak<()>>);
@@ -82,6 +95,7 @@ pub(crate) struct Space {
     undiscarded: RangeSet<u64>,
     /// Blocks that have joined `undiscarded` since it was last emptied.
     discard_debt: u64,
+    pub(super) uncommitted: Option<Uncommitted>,
 }
 
 impl Space {
@@ -96,6 +110,7 @@ impl Space {
             waiting: VecDeque::new(),
             undiscarded: RangeSet::new(),
             discard_debt: 0,
+            uncommitted: None,
         }
     }
 
@@ -193,6 +208,7 @@ impl Space {
                 if let Some(run) = self.find(disk, start..end, least..want)? {
                     self.take(disk, run.clone())?;
                     self.undiscarded.remove(run.clone());
+                    self.uncommitted.iter_mut().for_each(|it| it.allocated.insert(run.clone()));
                     let any_run = goal.any_run && run.end < end;
                     self.goals[lane as usize] = Goal { next: run.end, any_run };
                     return Ok(Some(run));
@@ -263,7 +279,13 @@ impl Space {
             }
             self.deferred.insert(run.clone());
             self.deferred_blocks += run.end - run.start;
-            self.freed.push(run.clone());
+            match &mut self.uncommitted {
+                Some(Uncommitted { allocated, freed }) => {
+                    self.freed.extend(allocated.gaps(run));
+                    freed.extend(allocated.overlapping(run).map(|it| overlap(it, run)));
+                }
+                None => self.freed.push(run.clone()),
+            }
         }
         Ok(())
     }
@@ -284,6 +306,22 @@ impl Space {
     pub(super) fn committed(&mut self, readers: Weak<()>) {
         self.waiting.push_back((readers, std::mem::take(&mut self.freed)));
         self.bitmap.shed();
+    }
+
+    /// Ends the deferral of the freed blocks that no commit has had, once `readers` is gone.
+    pub(super) fn recycle(&mut self, disk: &Disk, readers: Weak<()>) {
+        let freed = self.uncommitted.as_mut().map(|it| std::mem::take(&mut it.freed));
+        self.waiting.push_back((readers, freed.unwrap_or_default()));
+        self.release_deferred(disk);
+        if self.discard_debt() >= HELD_DISCARD_DEBT {
+            self.discard(disk, u64::MAX);
+        }
+    }
+
+    /// Gives the host back all that was written while commits were held back. None may follow.
+    pub(super) fn discard_uncommitted(&self, disk: &Disk) -> Result<()> {
+        let mut runs = self.uncommitted.iter().flat_map(|it| it.allocated.iter());
+        runs.try_for_each(|run| disk.below.discard(DISK, run.clone()))
     }
 
     /// Completes the frees that no read can notice any more.

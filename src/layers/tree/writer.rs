@@ -82,6 +82,11 @@ impl Writer<'_> {
         *changed |= new != *root;
         self.tree.view.lock().table = new.table;
         *root = new;
+        if space.uncommitted.is_some() {
+            let earlier_readers =
+                Arc::downgrade(&std::mem::take(&mut self.tree.view.lock().readers));
+            space.recycle(&self.tree.disk, earlier_readers);
+        }
         Ok(())
     }
 

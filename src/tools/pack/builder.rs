@@ -4,12 +4,16 @@
 //! - Directories that a path needs are made, and take their attributes if they are listed later.
 //! - A later member replaces an earlier one, except that a directory keeps its entries.
 //! - The root's `.snapshots` is reserved, so the source's gets a name that the source does not use.
+//! - In an OCI layer, a whiteout removes what the image had before, and every symbolic link in a
+//!   path is followed as if the image were the root.
 
 use std::borrow::Cow;
 
+use super::Purpose;
 use super::attributes::{mend_owner, mend_xattrs};
 use super::compress::FramedData;
 use super::feed::{Item, ItemBatch};
+use super::layer::{Layer, Whiteout};
 use super::progress::{PackProgress, member_name};
 use super::room::Grower;
 use crate::format::inode::Time;
@@ -33,6 +37,14 @@ pub(super) struct Stamp {
     pub unlisted_owner: (u32, u32),
 }
 
+/// Which symbolic links a path may pass through.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Follow {
+    All,
+    /// Not those of the layer itself. What lay at their paths before is gone already.
+    Lower,
+}
+
 pub(super) struct Builder<'a, 'd> {
     fs: &'a Fs,
     room: &'a Grower<'a>,
@@ -43,9 +55,11 @@ pub(super) struct Builder<'a, 'd> {
     progress: &'a PackProgress,
     /// The directories on the last path, which the next mostly shares.
     trail: Vec<(Vec<u8>, Ino)>,
-    /// The last member, to which data belongs.
+    /// The last member, and the inode to which its data belongs, unless that is left out.
     path: Vec<u8>,
-    ino: Ino,
+    ino: Option<Ino>,
+    /// Set if the source is an OCI layer.
+    layer: Option<Layer>,
     /// What the source's `.snapshots` is called in the image, and how many names were tried.
     substitute: Option<Vec<u8>>,
     substitutes_tried: u64,
@@ -90,7 +104,8 @@ impl<'a, 'd> Builder<'a, 'd> {
             progress,
             trail: Vec::new(),
             path: Vec::new(),
-            ino: ROOT,
+            ino: None,
+            layer: (room.purpose == Purpose::Layer).then(Layer::default),
             substitute: None,
             substitutes_tried: 0,
             files: 0,
@@ -136,7 +151,34 @@ impl<'a, 'd> Builder<'a, 'd> {
         self.end_file()?;
         self.files += 1;
         self.path.clone_from(&path);
-        add(self, &names_of(&path)?)
+        self.ino = None;
+        let names = names_of(&path)?;
+        match self.layer.as_ref().map_or(Ok(None), |_| Whiteout::at(&names))? {
+            Some(whiteout) => self.white_out(whiteout),
+            None => add(self, &names),
+        }
+    }
+
+    fn white_out(&mut self, whiteout: Whiteout<'_>) -> Result<()> {
+        let (parents, name) = match whiteout {
+            Whiteout::Entry { parents, name } => (parents, Some(name)),
+            Whiteout::Opaque { dir } => (dir, None),
+            Whiteout::Below => {
+                self.progress.warn(&self.path, "leaving it out, since it lies under a whiteout");
+                return Ok(());
+            }
+        };
+        // An opaque directory may be about to replace a link, whose target it does not hide.
+        if name.is_none() && self.find(parents)?.is_some_and(|it| it.kind != Kind::Directory) {
+            return Ok(());
+        }
+        let dir = self.descend(ROOT, parents.iter().copied(), Follow::Lower, &mut { MAX_LINKS })?;
+        let unlisted = self.unlisted_directory();
+        self.trail.clear();
+        match (dir, name, &mut self.layer) {
+            (Some(ROOT), Some(SNAPSHOTS_NAME), _) | (None, ..) | (.., None) => Ok(()),
+            (Some(dir), name, Some(layer)) => layer.hide(self.room, dir, name, &unlisted),
+        }
     }
 
     fn explain(&self, error: Error) -> Error {
@@ -164,15 +206,19 @@ impl<'a, 'd> Builder<'a, 'd> {
         }
         let is_directory = inode.kind == Kind::Directory;
         if path.is_empty() && is_directory {
-            return self.room.fit(|| fs.import_over(ROOT, &inode, now));
+            return match self.room.purpose {
+                Purpose::Import => Ok(()),
+                _ => self.room.fit(|| fs.import_over(ROOT, &inode, now)),
+            };
         }
         let (dir, name) = self.parent_of(path)?;
         let name = &*name;
         let create = || self.room.fit(|| fs.import(dir, name, &inode, now));
-        self.ino = match create() {
+        let ino = match create() {
             Err(Error::Refused(libc::EEXIST)) => {
                 let old = self.fs.lookup(dir, name)?;
                 if is_directory && old.kind == Kind::Directory {
+                    self.layer.iter_mut().for_each(|layer| layer.note_listed(old.ino));
                     return self.room.fit(|| fs.import_over(old.ino, &inode, now));
                 }
                 self.remove(dir, name, &old)?;
@@ -181,8 +227,10 @@ impl<'a, 'd> Builder<'a, 'd> {
             }
             created => created?,
         };
+        self.ino = Some(ino);
+        self.layer.iter_mut().for_each(|layer| layer.note_made(ino));
         if let (Some(framed), Kind::File) = (&mut self.framed, inode.kind) {
-            framed.begin_file(self.ino, inode.size);
+            framed.begin_file(ino, inode.size);
         }
         Ok(())
     }
@@ -199,6 +247,9 @@ impl<'a, 'd> Builder<'a, 'd> {
         };
         let target = names_of(target)?;
         let found = self.find(&target)?;
+        if let (Some(layer), Some(found)) = (&mut self.layer, &found) {
+            layer.note_link(dir, name, found.ino);
+        }
         if found.is_some() && target == path {
             return Ok(());
         }
@@ -222,8 +273,9 @@ impl<'a, 'd> Builder<'a, 'd> {
         if let Some(written) = self.framed.as_mut().and_then(|it| it.write(offset, bytes)) {
             return written;
         }
+        let Some(ino) = self.ino else { return Ok(()) };
         while !bytes.is_empty() {
-            let written = self.room.fit(|| self.fs.write_untimed(self.ino, offset, bytes))?;
+            let written = self.room.fit(|| self.fs.write_untimed(ino, offset, bytes))?;
             (offset, bytes) = (offset + written as u64, &bytes[written..]);
         }
         Ok(())
@@ -240,6 +292,7 @@ impl<'a, 'd> Builder<'a, 'd> {
     fn lookup_member(&self, dir: Ino, name: &[u8]) -> Result<Option<Attr>> {
         match (dir, name, self.substitute.as_deref()) {
             (ROOT, SNAPSHOTS_NAME, Some(substitute)) => self.lookup(ROOT, substitute),
+            (ROOT, b"..", _) if self.layer.is_some() => self.lookup(ROOT, b"."),
             (ROOT, SNAPSHOTS_NAME | b"..", _) => Ok(None),
             (ROOT, _, Some(substitute)) if name == substitute => Ok(None),
             _ => self.lookup(dir, name),
@@ -275,16 +328,17 @@ impl<'a, 'd> Builder<'a, 'd> {
     /// What is at a path already.
     fn find(&self, path: &[&[u8]]) -> Result<Option<Attr>> {
         let Some((name, parents)) = path.split_last() else { return Ok(None) };
-        let dir = self.descend(ROOT, parents.iter().copied(), &mut { MAX_LINKS })?;
+        let dir = self.descend(ROOT, parents.iter().copied(), Follow::All, &mut { MAX_LINKS })?;
         dir.map_or(Ok(None), |dir| self.lookup_member(dir, name))
     }
 
     /// The directory that `names` lead to from `dir`, if they never leave the image. They may
-    /// pass through relative symbolic links, `links` of them in all.
+    /// pass through `links` symbolic links in all, which outside a layer must be relative.
     fn descend<'n>(
         &self,
         mut dir: Ino,
         names: impl Iterator<Item = &'n [u8]>,
+        follow: Follow,
         links: &mut u32,
     ) -> Result<Option<Ino>> {
         for name in names {
@@ -292,9 +346,12 @@ impl<'a, 'd> Builder<'a, 'd> {
                 Some(Attr { kind: Kind::Directory, ino, .. }) => Some(ino),
                 Some(Attr { kind: Kind::Symlink, ino, .. }) if *links > 0 => {
                     *links -= 1;
-                    match &self.fs.readlink(ino)?[..] {
-                        [b'/', ..] => None,
-                        target => self.descend(dir, steps(target), links)?,
+                    let target = self.fs.readlink(ino)?;
+                    match (&self.layer, target.starts_with(b"/")) {
+                        (Some(layer), _) if follow == Follow::Lower && layer.has_made(ino) => None,
+                        (None, true) => None,
+                        (_, true) => self.descend(ROOT, steps(&target), follow, links)?,
+                        (_, false) => self.descend(dir, steps(&target), follow, links)?,
                     }
                 }
                 _ => None,
@@ -314,19 +371,26 @@ impl<'a, 'd> Builder<'a, 'd> {
         self.trail.truncate(shared);
         let mut dir = self.trail.last().map_or(ROOT, |last| last.1);
         for parent in &parents[shared..] {
-            dir = self.directory(dir, parent)?;
+            dir = self.directory(dir, parent, &mut { MAX_LINKS })?;
             self.trail.push((parent.to_vec(), dir));
         }
         Ok((dir, self.name_in_image(dir, name)?))
     }
 
     /// The directory called `name` in `dir`, made if need be.
-    fn directory(&mut self, dir: Ino, name: &[u8]) -> Result<Ino> {
+    fn directory(&mut self, dir: Ino, name: &[u8], links: &mut u32) -> Result<Ino> {
         let in_image = self.name_in_image(dir, name)?;
         match self.lookup(dir, &in_image)? {
             Some(Attr { kind: Kind::Directory, ino, .. }) => return Ok(ino),
+            Some(Attr { kind: Kind::Symlink, ino, .. }) if self.layer.is_some() && *links > 0 => {
+                *links -= 1;
+                let target = self.fs.readlink(ino)?;
+                let start = if target.starts_with(b"/") { ROOT } else { dir };
+                return steps(&target)
+                    .try_fold(start, |dir, step| self.directory(dir, step, links));
+            }
             Some(Attr { kind: Kind::Symlink, .. }) => {
-                return self.descend(dir, [name].into_iter(), &mut { MAX_LINKS })?.ok_or_else(|| {
+                return self.descend(dir, [name].into_iter(), Follow::All, links)?.ok_or_else(|| {
                     refusal(format!(
                         "lies behind the symbolic link {}, which leads to no directory within the \
                          image; archive it by its real path",
@@ -337,14 +401,21 @@ impl<'a, 'd> Builder<'a, 'd> {
             Some(other) => self.remove(dir, &in_image, &other)?,
             None => {}
         }
+        let unlisted = self.unlisted_directory();
+        let ino = self.room.fit(|| self.fs.import(dir, &in_image, &unlisted, self.stamp.now))?;
+        self.layer.iter_mut().for_each(|layer| layer.note_made(ino));
+        Ok(ino)
+    }
+
+    fn unlisted_directory(&self) -> Imported {
         let Stamp { now, unlisted_owner: (uid, gid), .. } = self.stamp;
-        let unlisted = Imported { uid, gid, ..Imported::new(Kind::Directory, 0o755, now) };
-        self.room.fit(|| self.fs.import(dir, &in_image, &unlisted, now))
+        Imported { uid, gid, ..Imported::new(Kind::Directory, 0o755, now) }
     }
 
     /// Removes `old`, which is called `name` in `dir`, and all that lies under it.
     fn remove(&self, dir: Ino, name: &[u8], old: &Attr) -> Result<()> {
-        if old.kind == Kind::Directory && self.next_entry(old.ino, &mut 0)?.is_some() {
+        let may_surprise = old.kind == Kind::Directory && self.layer.is_none();
+        if may_surprise && next_entry(self.fs, old.ino, &mut 0)?.is_some() {
             self.progress.warn(&self.path, "replaces an earlier directory and its files");
         }
         let mut doomed = vec![(dir, name.to_vec(), 0)];
@@ -352,7 +423,7 @@ impl<'a, 'd> Builder<'a, 'd> {
             match self.room.fit(|| self.fs.import_removal(*dir, name, self.stamp.now)) {
                 Err(full @ Error::Refused(libc::ENOTEMPTY)) => {
                     let inner = self.fs.lookup(*dir, name)?.ino;
-                    let next = self.next_entry(inner, offset)?.ok_or(full)?;
+                    let next = next_entry(self.fs, inner, offset)?.ok_or(full)?;
                     doomed.push((inner, next, 0));
                 }
                 removed => removed.map(|()| drop(doomed.pop()))?,
@@ -360,15 +431,15 @@ impl<'a, 'd> Builder<'a, 'd> {
         }
         Ok(())
     }
+}
 
-    /// The first name in `dir` from `offset` on, which moves past it.
-    fn next_entry(&self, dir: Ino, offset: &mut u64) -> Result<Option<Vec<u8>>> {
-        let mut name = None;
-        self.fs.readdir(dir, *offset, |entry| {
-            *offset = entry.next;
-            name = (!matches!(entry.name, b"." | b"..")).then(|| entry.name.to_vec());
-            name.is_none()
-        })?;
-        Ok(name)
-    }
+/// The first name in `dir` from `offset` on, which moves past it.
+pub(super) fn next_entry(fs: &Fs, dir: Ino, offset: &mut u64) -> Result<Option<Vec<u8>>> {
+    let mut name = None;
+    fs.readdir(dir, *offset, |entry| {
+        *offset = entry.next;
+        name = (!matches!(entry.name, b"." | b"..")).then(|| entry.name.to_vec());
+        name.is_none()
+    })?;
+    Ok(name)
 }

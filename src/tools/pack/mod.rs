@@ -1,4 +1,4 @@
-//! Making a filesystem that holds a directory tree or a tar archive.
+//! Making a filesystem that holds a directory tree or a tar archive. `import` adds them to one.
 //!
 //! One thread reads the source into a bounded feed, and the caller's builds the filesystem from it.
 //! What the builder does depends only on the feed's contents, never on timing, so that the same
@@ -10,6 +10,8 @@ mod compress;
 mod directory;
 mod draft;
 mod feed;
+mod import;
+mod layer;
 mod progress;
 mod room;
 mod source;
@@ -27,6 +29,7 @@ use self::builder::{Builder, Stamp};
 use self::compress::FramedData;
 use self::draft::Unfinished;
 use self::feed::{ItemBatch, Message};
+pub(crate) use self::import::import;
 use self::progress::PackProgress;
 use self::room::Grower;
 use self::source::Source;
@@ -48,6 +51,15 @@ const CACHE_SIZE: u64 = 48 << 20;
 /// How long a source that sends nothing can delay an interruption.
 const PATIENCE: Duration = Duration::from_millis(100);
 
+/// What a source is read for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    NewImage,
+    Import,
+    /// An import that obeys OCI whiteouts.
+    Layer,
+}
+
 /// What to pack, and how.
 #[derive(Clone, Debug)]
 pub(crate) struct PackOptions {
@@ -61,7 +73,7 @@ pub(crate) struct PackOptions {
 
 /// Makes a durable filesystem with the source's files. It gives up soon after `stop` says so.
 pub(crate) fn pack(images: &Images, options: &PackOptions, stop: Stop<'_>) -> Result<()> {
-    let source = open_source(options.from.clone(), stop)?;
+    let source = open_source(options.from.clone(), Purpose::NewImage, stop)?;
     let target = NewImages::prepare(images, &options.make, None)?;
     let job = Packing::start(source, &target.name, target.identities.clone(), &options.make, stop)?;
     // A source that is no archive at all is refused before a device loses what it held.
@@ -81,12 +93,13 @@ pub(crate) fn pack(images: &Images, options: &PackOptions, stop: Stop<'_>) -> Re
 }
 
 /// Opening a FIFO waits for its writer, so another thread does it while this one heeds `stop`.
-fn open_source(path: PathBuf, stop: Stop<'_>) -> Result<Source> {
+fn open_source(path: PathBuf, purpose: Purpose, stop: Stop<'_>) -> Result<Source> {
     let name = crate::text::escape_path(&path);
     let (sender, opened) = std::sync::mpsc::channel();
-    let thread = std::thread::Builder::new().spawn(move || _ = sender.send(Source::open(&path)));
+    let thread =
+        std::thread::Builder::new().spawn(move || _ = sender.send(Source::open(&path, purpose)));
     thread.map_err(|cause| Error::io("starting a thread", cause))?;
-    wait_for(&opened, "opening", || go_on(&name, stop))?
+    wait_for(&opened, "opening", || go_on(&name, purpose, stop))?
 }
 
 /// The next message of the thread that is `doing` something to the source, unless `allow` fails.
@@ -102,8 +115,12 @@ fn wait_for<T>(thread: &Receiver<T>, doing: &str, allow: impl Fn() -> Result<()>
     }
 }
 
-fn go_on(name: &str, stop: Stop<'_>) -> Result<()> {
-    if stop() { Err(refusal(name, "interrupted; no image was made")) } else { Ok(()) }
+fn go_on(name: &str, purpose: Purpose, stop: Stop<'_>) -> Result<()> {
+    match purpose {
+        _ if !stop() => Ok(()),
+        Purpose::NewImage => Err(refusal(name, "interrupted; no image was made")),
+        _ => Err(refusal(name, "interrupted; nothing was imported")),
+    }
 }
 
 /// A source that is being read.
@@ -111,6 +128,7 @@ struct Packing<'a> {
     /// This and `image` are for messages.
     source: String,
     image: &'a str,
+    purpose: Purpose,
     feed: Receiver<Message>,
     /// How to make the empty filesystem.
     making: MakeOptions,
@@ -139,9 +157,9 @@ impl<'a> Packing<'a> {
             owner: asked.owner,
             unlisted_owner: (root.uid, root.gid),
         };
-        let (name, progress) = (source.name.clone(), PackProgress::new());
+        let (name, purpose, progress) = (source.name.clone(), source.purpose, PackProgress::new());
         let feed = source.start(image_files, &progress)?;
-        Ok(Packing { source: name, image, feed, making, stamp, progress, stop })
+        Ok(Packing { source: name, image, purpose, feed, making, stamp, progress, stop })
     }
 
     /// Fills the empty filesystem on `disk` with `batch` and all that follow it.
@@ -151,7 +169,7 @@ impl<'a> Packing<'a> {
         let fs = fs.map_err(|error| error.of_image(self.image))?;
         draft.hide()?;
         self.fill(&fs, can_grow, None, batch)?;
-        draft.finish(|| go_on(self.image, self.stop))
+        draft.finish(|| self.go_on())
     }
 
     /// An empty volume in a temporary file, which is never flushed.
@@ -172,7 +190,7 @@ impl<'a> Packing<'a> {
     ) -> Result<()> {
         let mut data = FramedData::new(disk, disk.frame_writer(compression));
         self.fill(&stack::open(scratch.clone(), &stack_options())?, false, Some(&mut data), batch)?;
-        data.finish(scratch, &|| go_on(self.image, self.stop))
+        data.finish(scratch, &|| self.go_on())
     }
 
     /// Adds `batch` and all that follow it to `fs`, and closes that.
@@ -181,22 +199,35 @@ impl<'a> Packing<'a> {
         fs: &Fs,
         can_grow: bool,
         data: Option<&mut FramedData<'_>>,
+        batch: Option<ItemBatch>,
+    ) -> Result<()> {
+        let room = Grower::new(fs, self.image, self.purpose, can_grow);
+        self.add_all(&room, data, batch)?;
+        room.finish()?;
+        fs.close()
+    }
+
+    fn add_all(
+        &self,
+        room: &Grower<'_>,
+        data: Option<&mut FramedData<'_>>,
         mut batch: Option<ItemBatch>,
     ) -> Result<()> {
-        let room = Grower::new(fs, self.image, can_grow);
-        let mut builder = Builder::new(&room, data, self.stamp, &self.source, &self.progress);
+        let mut builder = Builder::new(room, data, self.stamp, &self.source, &self.progress);
         while let Some(next) = batch {
             room.keep_headroom()?;
             builder.add(next)?;
             batch = self.receive()?;
         }
-        builder.finish()?;
-        room.finish()?;
-        fs.close()
+        builder.finish()
+    }
+
+    fn go_on(&self) -> Result<()> {
+        go_on(self.image, self.purpose, self.stop)
     }
 
     fn receive(&self) -> Message {
-        let allow = || go_on(self.image, self.stop);
+        let allow = || self.go_on();
         let received = wait_for(&self.feed, "reading", allow);
         allow().and(received)?
     }

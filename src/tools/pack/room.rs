@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 
+use super::Purpose;
 use crate::format::layout::{FIXED_BLOCKS, log_blocks};
 use crate::fs::Fs;
 use crate::store::BLOCK_SIZE;
@@ -15,13 +16,14 @@ const HEADROOM_SHARE: u64 = 32;
 pub(super) struct Grower<'a> {
     pub fs: &'a Fs,
     image: &'a str,
+    pub purpose: Purpose,
     can_grow: bool,
     has_grown: Cell<bool>,
 }
 
 impl<'a> Grower<'a> {
-    pub fn new(fs: &'a Fs, image: &'a str, can_grow: bool) -> Grower<'a> {
-        Grower { fs, image, can_grow, has_grown: Cell::new(false) }
+    pub fn new(fs: &'a Fs, image: &'a str, purpose: Purpose, can_grow: bool) -> Grower<'a> {
+        Grower { fs, image, purpose, can_grow, has_grown: Cell::new(false) }
     }
 
     /// Gives a volume that has grown the log of one that was made so large.
@@ -62,9 +64,12 @@ impl<'a> Grower<'a> {
         }
         if is_full(&result) && !self.can_grow {
             let (image, size) = (self.image, human_size(self.fs.info()?.size));
+            let way_out = match self.purpose {
+                Purpose::NewImage => "give it more room, or name a file and leave out --size",
+                _ => "nothing was imported, so grow it with `stratafs resize` and try again",
+            };
             return Err(Error::Unusable(format!(
-                "does not fit in the {size} of {image}; give it more room, or name a file and \
-                 leave out --size"
+                "does not fit in the {size} of {image}; {way_out}"
             )));
         }
         result

@@ -8,7 +8,7 @@ use std::sync::mpsc::Receiver;
 
 use super::feed::{Feed, Message};
 use super::progress::PackProgress;
-use super::{directory, tar};
+use super::{Purpose, directory, tar};
 use crate::error::refusal;
 use crate::text::escape_path;
 use crate::tools::make::staging::{FileId, identity};
@@ -17,6 +17,7 @@ use crate::{Error, Result};
 pub(super) struct Source {
     /// For messages.
     pub name: String,
+    pub purpose: Purpose,
     path: PathBuf,
     file: File,
     /// From before an image that lies in this directory changed its times.
@@ -24,7 +25,8 @@ pub(super) struct Source {
 }
 
 impl Source {
-    pub fn open(path: &Path) -> Result<Source> {
+    pub fn open(path: &Path, purpose: Purpose) -> Result<Source> {
+        let taker = if purpose == Purpose::NewImage { "--from" } else { "import" };
         let (name, opened) = if path.as_os_str() == "-" {
             ("standard input".into(), io::stdin().as_fd().try_clone_to_owned().map(File::from))
         } else {
@@ -32,7 +34,9 @@ impl Source {
         };
         let refuse = |problem: &str| refusal(&name, problem);
         let file = opened.map_err(|cause| match cause.kind() {
-            ErrorKind::NotFound => refuse("no such file; give --from a directory or a tar archive"),
+            ErrorKind::NotFound => {
+                refuse(&format!("no such file; give {taker} a directory or a tar archive"))
+            }
             _ => Error::io(&name, cause),
         })?;
         if file.is_terminal() {
@@ -40,15 +44,15 @@ impl Source {
         }
         let metadata = file.metadata().map_err(|cause| Error::io(&name, cause))?;
         if metadata.is_dir() && path.as_os_str() == "-" {
-            return Err(refuse("is a directory; give --from its name"));
+            return Err(refuse(&format!("is a directory; give {taker} its name")));
         }
-        Ok(Source { name, path: path.to_owned(), file, metadata })
+        Ok(Source { name, purpose, path: path.to_owned(), file, metadata })
     }
 
     /// Starts to read, leaving out the files that are `images`. Nobody waits for the thread, which
     /// may be stuck in a pipe: it ends when it finds the receiver gone.
     pub fn start(self, images: Vec<FileId>, progress: &PackProgress) -> Result<Receiver<Message>> {
-        let Source { name, path, file, metadata } = self;
+        let Source { name, purpose, path, file, metadata } = self;
         if images.contains(&identity(&metadata)) {
             return Err(refusal(&name, "is the image too; name another image"));
         } else if metadata.is_file() {
@@ -59,7 +63,9 @@ impl Source {
             let outcome = if metadata.is_dir() {
                 directory::read(&path, file, &metadata, &images, &mut feed)
             } else {
-                tar::read(&name, file, &mut feed)
+                // The writer of a pipe may die between two members, and an import cannot be undone.
+                let needs_end = purpose != Purpose::NewImage && !metadata.is_file();
+                tar::read(&name, file, needs_end, &mut feed)
             };
             feed.end(outcome);
         };

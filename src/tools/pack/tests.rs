@@ -1,12 +1,16 @@
-//! What the shell cannot do to packing: cut the power, fail the disk, and mangle archives at random.
+//! What the shell cannot do to packing and importing: cut the power, fail the disk, and mangle archives at random.
 
+use std::collections::BTreeMap;
 use std::io::Write;
 
 use ::tar::{EntryType, Header};
 
 use super::*;
+use crate::Volume;
 use crate::format::layout::MIN_VOLUME_BLOCKS;
+use crate::fs::Kind;
 use crate::layers::ram::Ram;
+use crate::store::checksum;
 use crate::testing::instruments::{Call, Faults, Moment, Recorder, Tape, When};
 use crate::testing::{rng, rounds};
 use crate::tools::check::{CheckOptions, check};
@@ -68,7 +72,7 @@ fn empty_volume() -> Arc<Ram> {
 fn pack_onto(disk: Store, archive: &[u8]) -> Result<()> {
     let mut file = tempfile::NamedTempFile::new().unwrap();
     file.write_all(archive).unwrap();
-    let source = Source::open(file.path())?;
+    let source = Source::open(file.path(), Purpose::NewImage)?;
     let job = Packing::start(source, "image", Vec::new(), &MakeOptions::default(), &|| false)?;
     job.build(disk, true, job.receive()?)
 }
@@ -166,4 +170,152 @@ fn a_mangled_archive_gives_a_sound_image_or_one_line_of_error() {
         }
     }
     assert!(packed > 0 && refused > 0);
+}
+
+/// Imports with the least cache, so that little data is written back in many steps.
+fn import_onto(disk: Store, purpose: Purpose, archive: &Archive) -> Result<()> {
+    let mut file = tempfile::NamedTempFile::new().unwrap();
+    file.write_all(&[&archive.bytes[..], &[0; 2 * RECORD]].concat()).unwrap();
+    let source = Source::open(file.path(), purpose)?;
+    let job = Packing::start(source, "image", Vec::new(), &MakeOptions::default(), &|| false)?;
+    let options = stack::Options { cache_size: stack::MIN_CACHE_SIZE, ..stack_options() };
+    job.import(stack::open(disk, &options)?, job.receive()?)
+}
+
+/// Every path of a volume, which must be sound, with its mode and the checksum of its bytes.
+fn files_on(disk: &Ram) -> BTreeMap<PathBuf, (u16, u64)> {
+    let disk: Store = Arc::new(disk.clone());
+    let report = check(disk.clone(), &CheckOptions::default(), &|_| ()).unwrap().to_string();
+    assert_eq!(report.lines().count(), 1, "{report}");
+    let volume = Volume::on(disk, &stack::Options { read_only: true, ..stack_options() }).unwrap();
+    let (mut files, mut pending) = (BTreeMap::new(), vec![PathBuf::from("/")]);
+    while let Some(path) = pending.pop() {
+        let attr = volume.symlink_metadata(&path).unwrap();
+        if attr.kind == Kind::Directory {
+            pending.extend(volume.read_dir(&path).unwrap().iter().map(|it| path.join(&it.name)));
+        }
+        let bytes = if attr.kind == Kind::File { volume.read(&path).unwrap() } else { Vec::new() };
+        files.insert(path, (attr.permissions, checksum(&bytes)));
+    }
+    files
+}
+
+/// A volume with files, and a layer that removes, replaces and adds some, one of `large` bytes.
+fn volume_and_layer(large: usize) -> (Ram, Archive) {
+    let (disk, mut layer) = (empty_volume(), Archive::default());
+    import_onto(disk.clone(), Purpose::Import, &Archive::sample(large)).unwrap();
+    layer.add(b'0', "a/b/.wh.large", "", b"");
+    layer.add(b'0', "c/small", "", &vec![1; large]);
+    layer.add(b'0', "c/small", "", &vec![2; large]);
+    layer.add(b'1', "new/link", "a/hard", b"");
+    layer.add(b'0', "a/.wh..wh..opq", "", b"");
+    ((*disk).clone(), layer)
+}
+
+fn commit_of(disk: &Ram) -> u64 {
+    stack::open(Arc::new(disk.clone()), &stack_options()).unwrap().info().unwrap().commit
+}
+
+#[test]
+fn a_power_cut_leaves_all_of_an_import_or_none() {
+    let (mut rng, (before, layer), tape) = (rng(), volume_and_layer(3 << 20), Tape::default());
+    import_onto(Recorder::new(&before, 0, &tape), Purpose::Layer, &layer).unwrap();
+    let (mut seen, mut last) = (Vec::new(), before.clone());
+    Moment::each(std::slice::from_ref(&before), &tape.lock(), |moment| {
+        seen.extend((0..6).map(|how| files_on(&moment.cut(how, &mut rng)[0])));
+        last = moment.cut(0, &mut rng).remove(0);
+        Ok::<_, ()>(())
+    })
+    .unwrap();
+    let (old, new) = (files_on(&before), files_on(&last));
+    let paths: Vec<_> = new.keys().map(|path| path.to_str().unwrap()).collect();
+    assert_eq!(paths, ["/", "/a", "/a/b", "/a/b/small", "/c", "/new", "/new/link"]);
+    assert!(seen[0] == old && seen.iter().all(|files| *files == old || *files == new));
+    assert_eq!(commit_of(&last), commit_of(&before) + 1);
+}
+
+#[test]
+fn an_import_that_meets_a_fault_is_whole_or_absent() {
+    let (before, layer) = volume_and_layer(700 << 10);
+    let (whole, old) = (Arc::new(before.clone()), files_on(&before));
+    let counter = Faults::new(whole.clone());
+    import_onto(counter.clone(), Purpose::Layer, &layer).unwrap();
+    let new = files_on(&whole);
+    for call in [Call::Write, Call::Flush, Call::Read] {
+        let mut failures = 0;
+        for nth in 1..=counter.calls(call) {
+            let disk = Arc::new(before.clone());
+            let faults = Faults::new(disk.clone());
+            faults.fail(call, When::TwiceFrom(nth), libc::EIO);
+            let (result, files) = (import_onto(faults, Purpose::Layer, &layer), files_on(&disk));
+            assert!(files == new || (files == old && result.is_err()), "{call:?} {nth}");
+            let error = result.err().map(|error| error.to_string());
+            assert!(!error.as_ref().is_some_and(|it| it.contains("resize")), "{call:?} {nth}");
+            failures += u32::from(error.is_some());
+        }
+        assert!(failures > 1, "{call:?}");
+    }
+}
+
+#[test]
+fn an_import_that_fits_only_in_what_it_frees_changes_nothing() {
+    let (disk, mut archive) = (empty_volume(), Archive::default());
+    archive.add(b'0', "large", "", &vec![1; 8 << 20]);
+    import_onto(disk.clone(), Purpose::Import, &archive).unwrap();
+    let before = (files_on(&disk), commit_of(&disk));
+    let error = import_onto(disk.clone(), Purpose::Import, &archive).unwrap_err().to_string();
+    assert!(error.contains("`stratafs resize`"), "{error}");
+    assert_eq!((files_on(&disk), commit_of(&disk)), before);
+}
+
+#[test]
+fn an_import_reuses_the_blocks_that_it_wrote_and_freed() {
+    let (disk, mut archive) = (empty_volume(), Archive::default());
+    (1..=12).for_each(|byte| archive.add(b'0', "again", "", &vec![byte; 2 << 20]));
+    import_onto(disk.clone(), Purpose::Import, &archive).unwrap();
+    assert_eq!(files_on(&disk)[&PathBuf::from("/again")].1, checksum(&vec![12; 2 << 20]));
+}
+
+#[test]
+fn whiteouts_do_the_same_wherever_they_stand_in_a_layer() {
+    const MEMBERS: [(u8, &str, &str); 7] = [
+        (b'5', "", ""),
+        (b'0', "f", ""),
+        (b'1', "f", "kept/file"),
+        (b'0', ".wh.f", ""),
+        (b'0', ".wh.a", ""),
+        (b'0', ".wh.b", ""),
+        (b'0', ".wh..wh..opq", ""),
+    ];
+    let (mut rng, mut changed) = (rng(), 0);
+    let path = |rng: &mut fastrand::Rng, depth: usize| -> String {
+        (0..depth).map(|_| rng.choice(["a/", "b/"]).unwrap()).collect()
+    };
+    for _ in 0..rounds(30, 2000) {
+        let (lower, mut archive) = (empty_volume(), Archive::default());
+        archive.add(b'0', "kept/file", "", b"kept");
+        for depth in [1, 2, 2, 3, 3, 3] {
+            archive.add(b'5', &path(&mut rng, depth), "", b"");
+            archive.add(b'0', &(path(&mut rng, depth) + "f"), "", b"lower");
+        }
+        import_onto(lower.clone(), Purpose::Import, &archive).unwrap();
+        let mut members = Vec::new();
+        for _ in 0..8 {
+            let depth = rng.usize(1..4);
+            let (kind, name, target) = *rng.choice(&MEMBERS).unwrap();
+            members.push((kind, path(&mut rng, depth) + name, target));
+        }
+        let apply = |members: &[(u8, String, &str)]| {
+            let (disk, mut layer) = (Arc::new((*lower).clone()), Archive::default());
+            members.iter().for_each(|(kind, path, target)| layer.add(*kind, path, target, b""));
+            import_onto(disk.clone(), Purpose::Layer, &layer).unwrap();
+            files_on(&disk)
+        };
+        let (as_drawn, order) = (apply(&members), format!("{members:?}"));
+        members.sort_by_key(|member| !member.1.contains(".wh."));
+        assert_eq!(as_drawn, apply(&members), "{order}");
+        assert!(as_drawn.keys().all(|path| !path.to_str().unwrap().contains(".wh.")));
+        changed += u32::from(files_on(&lower).keys().any(|path| !as_drawn.contains_key(path)));
+    }
+    assert!(changed > 0);
 }

@@ -66,10 +66,12 @@ struct TarReader<'a> {
     /// What global pax headers say of every later member.
     global: Extended,
     global_bytes: u64,
+    /// Whether to refuse an archive that neither a marker nor a checksum shows to be whole.
+    needs_end: bool,
 }
 
 /// Feeds the members of the archive in `file`, which messages call `name`.
-pub(super) fn read(name: &str, file: File, feed: &mut Feed) -> Result<()> {
+pub(super) fn read(name: &str, file: File, needs_end: bool, feed: &mut Feed) -> Result<()> {
     let streams = Streams::open(file, feed.progress.clone());
     let mut reader = TarReader {
         name,
@@ -78,6 +80,7 @@ pub(super) fn read(name: &str, file: File, feed: &mut Feed) -> Result<()> {
         whereabouts: Whereabouts::Start,
         global: Extended::default(),
         global_bytes: 0,
+        needs_end,
     };
     reader.read_all().map_err(|mut cause| {
         if cause.kind() == ErrorKind::UnexpectedEof && reader.input.inner.trailing_bytes > 0 {
@@ -197,6 +200,12 @@ impl TarReader<'_> {
         let left_out = |bytes| format!("leaving out the {} after", human_size(bytes));
         match (zero_records, rest) {
             (_, 1..) if is_empty => return Err(not_tar()),
+            (0, _) if self.needs_end && !has_checksums => {
+                return Err(unsupported(
+                    "has no end marker, so its writer may have failed; if it is whole, import it \
+                     from a file",
+                ));
+            }
             (0, _) if is_empty => self.warn_of_archive("holds nothing, not even an end marker"),
             (0, _) if has_checksums && trailing_bytes == 0 => {}
             (0, _) => self.warn_of_archive("has no end marker, so later members may be missing"),
