@@ -174,7 +174,7 @@ test_a_signal_leaves_the_image_as_it_was() {
 
 long_test_very_many_files_take_one_commit_and_bounded_memory() {
     local commit
-    mkfs-stratafs --size 128M img
+    mkfs-stratafs --size 192M img
     commit=$(fact commit img)
     python3 -c '
 import resource, subprocess, tarfile
