@@ -5,6 +5,7 @@
 //! | make a volume | [`make()`], or [`stack::format`] on any disk |
 //! | fork a volume | [`fork()`] |
 //! | read and write files with no mount | [`Volume`] |
+//! | list what has changed | [`Volume::diff`] |
 //! | mount | [`fuse::Mount`] |
 //! | check and repair | [`check::check`] and [`repair::repair`], on the store of a [`Device`] |
 //! | add a layer | [`store::BlockStore`], with [`Volume::on`] or [`fuse::Mount::with_layer`] |
@@ -38,6 +39,7 @@ pub use layers::{cache, passthrough, queue, ram};
 #[cfg(any(test, feature = "fuzz"))]
 #[doc(hidden)]
 pub use testing::fuzz;
+pub use tools::diff::{Change, ChangeKind};
 pub use tools::fork::{ForkOptions, fork};
 pub use tools::make::{MakeOptions, make};
 pub use tools::{check, repair};

@@ -4,6 +4,7 @@
 //! the list of snapshots. Nobody knows when the last fork has gone, so only force ends a hold.
 
 use super::Fs;
+use crate::format::log::Patch;
 use crate::format::pointer::FileEntry;
 use crate::format::snapshot::Snapshot;
 use crate::pages::VolumeChange;
@@ -27,6 +28,8 @@ pub(crate) struct BaseInfo {
     pub snapshot: Option<Vec<u8>>,
     /// The files that the fork began with. They can be read as its own are.
     pub table: FileEntry,
+    /// The syncs that a crash had left in the base's log. The fork began with them too.
+    pub logged: Vec<Patch>,
 }
 
 /// Refuses to take away a snapshot that is pinned or, without `force`, held. Until the result is

@@ -58,7 +58,7 @@ use crate::format::inode::{
     TableHead, Time,
 };
 pub use crate::format::inode::{Kind, ROOT};
-use crate::pages::{Mark, Pages, SpaceUse, Txn, VolumeChange, VolumeInfo};
+use crate::pages::{Lease, Mark, Pages, SpaceUse, Txn, VolumeChange, VolumeInfo};
 use crate::store::{BLOCK_SIZE, Ino, Stats};
 
 /// An open filesystem. Dropping it without [`Fs::close`] leaves the image as a crash would.
@@ -217,6 +217,11 @@ impl Fs {
     /// Makes durable every operation that has returned.
     pub fn commit(&self) -> Result<()> {
         self.pages.commit()
+    }
+
+    /// Keeps the last commit readable, until the volume is closed or its space is needed.
+    pub(crate) fn lease(&self) -> Arc<Lease> {
+        self.pages.lease()
     }
 
     /// Grows the volume to `bytes`, and its device if that is smaller, in one commit.

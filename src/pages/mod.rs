@@ -49,7 +49,7 @@ use self::writeback::WriteBatch;
 use crate::error::refuse_if;
 use crate::format::layout;
 use crate::layers::tree::interface::FileStore;
-pub(crate) use crate::layers::tree::interface::{Backing, Survey, VolumeChange, VolumeInfo};
+pub(crate) use crate::layers::tree::interface::{Backing, Lease, Survey, VolumeChange, VolumeInfo};
 use crate::os::waits::about_to_wait;
 use crate::store::Stats;
 use crate::{Error, Result};
@@ -210,6 +210,11 @@ impl Pages {
         self.stop_threads();
         self.commit_with_logging(false)?;
         self.shared.tree.release()
+    }
+
+    /// Keeps the last commit readable, until the volume is closed or its space is needed.
+    pub fn lease(&self) -> Arc<Lease> {
+        self.shared.tree.lease()
     }
 
     pub fn is_writable(&self) -> bool {

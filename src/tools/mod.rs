@@ -3,6 +3,7 @@
 pub(crate) mod assemble;
 pub mod check;
 pub(crate) mod compact;
+pub(crate) mod diff;
 pub(crate) mod disktest;
 pub(crate) mod fork;
 mod links;

@@ -4,6 +4,7 @@
 //! between finding a number and using it, which under a mount the kernel sees to.
 
 pub(crate) mod device;
+mod diff;
 mod file;
 pub mod stack;
 #[cfg(test)]

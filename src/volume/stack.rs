@@ -148,6 +148,15 @@ pub(crate) fn open_at(device: Store, header: Header, root: Root, options: &Optio
     open_with(device, &options, Some(Superblock::of(header, root)), &[])
 }
 
+/// As [`open_at`], with `logged` laid over the files, on a store that has all the layers below `tree`.
+pub(crate) fn open_above(below: Store, header: Header, root: Root, logged: &[Patch]) -> Result<Fs> {
+    const PAGES: u64 = 2048;
+    let tree = Tree::open_at(below, Superblock::of(header, root), false)?;
+    let pages = Pages::new(tree, PageLimits::new(PAGES, PAGES / 2, Duration::ZERO));
+    pages.recover(logged, false)?;
+    Fs::open(pages, Atime::Never, 0)
+}
+
 /// Commits what the log of another volume held, whose files this one has.
 pub(crate) fn replay(device: Store, patches: &[Patch]) -> Result<()> {
     let options = Options { background: false, logging: false, ..Options::default() };

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 pub(crate) use super::Room;
 pub(crate) use super::change::{Backing, Change, Cost};
+pub(crate) use super::lease::Lease;
 use super::snapshots::SnapshotSurvey;
 use super::space::EarlierReads;
 pub(crate) use super::survey::Survey;
@@ -132,6 +133,11 @@ impl FileStore {
         VolumeInfo { header: &self.0.header, root, table, snapshots }
     }
 
+    /// Keeps the last commit readable, until the volume is closed or its space is needed.
+    pub fn lease(&self) -> Arc<Lease> {
+        self.0.lease()
+    }
+
     /// The blocks that deleting a snapshot would free.
     pub fn snapshot_blocks(&self, name: &[u8]) -> Result<u64> {
         let view = self.0.view.lock().clone();
@@ -211,7 +217,9 @@ impl FileWriter<'_> {
     }
 
     /// The reads that defer what the commits so far have freed. Wait for them with no lock held.
+    /// Leases could last for ever, so they are revoked.
     pub fn earlier_reads(&self) -> EarlierReads {
+        self.0.tree.leases.revoke();
         self.0.draft.space.earlier_reads()
     }
 

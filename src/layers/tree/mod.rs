@@ -5,7 +5,7 @@
 //! - One [`Writer`] at a time changes the volume. A reader takes the current table and needs no
 //!   lock after that, because nothing under it changes or is reused until the read has ended.
 //!
-//! Lock order: `draft`, then `view` or the log's.
+//! Lock order: `draft`, then `leases`, then `view` or the log's.
 
 pub(crate) mod bitmap;
 mod change;
@@ -15,6 +15,7 @@ pub(crate) mod diff;
 pub(crate) mod disk;
 pub(crate) mod intent;
 pub(crate) mod interface;
+mod lease;
 mod prefetch;
 pub(crate) mod rebuild;
 mod retry;
@@ -39,6 +40,7 @@ use parking_lot::Mutex;
 pub(crate) use self::change::{Backing, Change};
 use self::disk::Disk;
 use self::intent::Log;
+use self::lease::Leases;
 use self::retry::RetryBudget;
 pub(crate) use self::snapshots::Snapshots;
 use self::space::Space;
@@ -85,7 +87,8 @@ pub(crate) struct Tree {
     view: Mutex<View>,
     draft: Mutex<CommitDraft>,
     log: Log,
-    /// What the log held when the volume was opened, until the layer above takes it.
+    leases: Leases,
+    /// What the log held when the volume was opened, until the layer above takes it to commit it.
     logged: Vec<Patch>,
     commits: AtomicU64,
 }
@@ -223,6 +226,7 @@ impl Tree {
                 retired_ids: Default::default(),
             }),
             log: Log::default(),
+            leases: Leases::default(),
             logged: Vec::new(),
             commits: AtomicU64::new(0),
         }
@@ -244,7 +248,7 @@ impl Tree {
 
     /// The changes that the last commit's log holds. The caller must apply them before any other.
     pub fn take_logged(&mut self) -> Vec<Patch> {
-        std::mem::take(&mut self.logged)
+        if self.writable { std::mem::take(&mut self.logged) } else { self.logged.clone() }
     }
 
     pub fn writer(&self) -> Writer<'_> {
@@ -311,6 +315,7 @@ impl BlockStore for Tree {
     }
 
     fn release(&self) -> Result<()> {
+        self.leases.revoke();
         if self.writable {
             let mut writer = self.writer();
             writer.commit()?;

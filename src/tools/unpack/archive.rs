@@ -9,7 +9,7 @@ use std::ops::Range;
 use tar::EntryType;
 
 use super::contents::{read_run, runs};
-use super::pax::{BLOCK, Body, headers};
+use super::pax::{BLOCK, Body, Dialect, headers};
 use super::{Failure, Observer, Sink, TreeMember, about, output_error};
 use crate::Result;
 use crate::fs::{Attr, Fs, Kind};
@@ -23,6 +23,7 @@ pub(crate) struct Archive<'a> {
     fs: &'a Fs,
     out: &'a mut dyn Write,
     observer: &'a dyn Observer,
+    dialect: Dialect,
     written: u64,
     links: Links<Ino, Vec<u8>>,
 }
@@ -54,7 +55,16 @@ fn data_map(fs: &Fs, attr: &Attr) -> Result<DataMap> {
 
 impl<'a> Archive<'a> {
     pub fn new(fs: &'a Fs, out: &'a mut dyn Write, observer: &'a dyn Observer) -> Self {
-        Archive { fs, out, observer, written: 0, links: Links::default() }
+        Archive { fs, out, observer, dialect: Dialect::Gnu, written: 0, links: Links::default() }
+    }
+
+    pub(super) fn in_dialect(self, dialect: Dialect) -> Self {
+        Archive { dialect, ..self }
+    }
+
+    pub(super) fn finish(&mut self) -> Result<()> {
+        self.write(&[0; 2 * BLOCK])?;
+        self.pad_to(RECORD)
     }
 
     fn write(&mut self, bytes: &[u8]) -> Result<()> {
@@ -69,7 +79,14 @@ impl<'a> Archive<'a> {
 
     fn write_headers(&mut self, member: &TreeMember<'_>, body: Body<'_>) -> Result<()> {
         let slash: &[u8] = if member.attr.kind == Kind::Directory { b"/" } else { b"" };
-        self.write(&headers(member, &[b".", member.path, slash].concat(), body))
+        self.write(&headers(member, &[b".", member.path, slash].concat(), body, self.dialect))
+    }
+
+    /// Writes a file with its holes as zeros, and reads it only once.
+    pub(super) fn write_dense(&mut self, member: &TreeMember<'_>) -> Result<()> {
+        self.write_headers(member, Body::Dense)?;
+        read_run(self.fs, &member.attr, 0..member.attr.size, |_, bytes| self.write(bytes))?;
+        self.pad_to(BLOCK)
     }
 
     fn write_file(&mut self, member: &TreeMember<'_>, data_map: &DataMap) -> Result<()> {
@@ -110,6 +127,9 @@ impl Sink for Archive<'_> {
             return self.write_headers(member, body).map_err(Failure::Fatal);
         }
         let written = match attr.kind {
+            Kind::File if self.dialect == Dialect::Oci => {
+                self.write_dense(member).map_err(|error| about(member.path, &error))
+            }
             Kind::File => {
                 let data_map = data_map(self.fs, attr)?;
                 self.write_file(member, &data_map).map_err(|error| about(member.path, &error))
@@ -132,10 +152,6 @@ impl Sink for Archive<'_> {
     }
 
     fn leave(&mut self, member: &TreeMember<'_>) -> Result<()> {
-        if member.path.is_empty() {
-            self.write(&[0; 2 * BLOCK])?;
-            self.pad_to(RECORD)?;
-        }
-        Ok(())
+        if member.path.is_empty() { self.finish() } else { Ok(()) }
     }
 }

@@ -7,6 +7,7 @@
 mod archive;
 mod contents;
 mod directory;
+mod layer;
 mod list;
 mod listing;
 mod metadata;
@@ -19,6 +20,7 @@ mod walk;
 pub(crate) use self::archive::Archive;
 pub(crate) use self::contents::cat;
 pub(crate) use self::directory::DirectorySink;
+pub(crate) use self::layer::{Layer, WHITEOUT};
 pub(crate) use self::list::{ListOptions, list};
 use self::walk::{ImageWalk, Step};
 use crate::error::ensure;

@@ -18,6 +18,14 @@ const NAME_FIELD: usize = 100;
 const MAX_SHORT: u64 = 0o7777777;
 const MAX_LONG: u64 = 0o77777777777;
 
+/// Whom an archive is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Dialect {
+    Gnu,
+    /// Container tools, which may know neither sparse files nor ACLs as text.
+    Oci,
+}
+
 /// What follows the headers.
 #[derive(Clone, Copy)]
 pub(super) enum Body<'a> {
@@ -57,7 +65,12 @@ impl Records {
 }
 
 /// The extended header and the ustar header of a member that is called `name` in the archive.
-pub(super) fn headers(member: &TreeMember<'_>, name: &[u8], body: Body<'_>) -> Vec<u8> {
+pub(super) fn headers(
+    member: &TreeMember<'_>,
+    name: &[u8],
+    body: Body<'_>,
+    dialect: Dialect,
+) -> Vec<u8> {
     let (attr, mut records) = (&member.attr, Records::default());
     let (kind, link, size) = match body {
         Body::None(kind) => (kind, &[][..], 0),
@@ -81,9 +94,13 @@ pub(super) fn headers(member: &TreeMember<'_>, name: &[u8], body: Body<'_>) -> V
     }
     long_names.into_iter().flatten().for_each(|(key, name)| records.add(key, name));
     records.add("mtime", time_text(attr.mtime));
-    records.add("atime", time_text(attr.atime));
-    if kind != EntryType::Link {
-        add_xattrs(member, &mut records);
+    // Reading a file must not change the digest of a layer.
+    if dialect == Dialect::Gnu {
+        records.add("atime", time_text(attr.atime));
+    }
+    // Container tools give a file the attributes of each of its names in turn.
+    if kind != EntryType::Link || dialect == Dialect::Oci {
+        add_xattrs(member, dialect, &mut records);
     }
 
     // A reader that knows no sparse files must not take the map for the file's contents.
@@ -135,13 +152,14 @@ fn time_text(time: SystemTime) -> String {
     format!("{sign}{}.{:09}", span.as_secs(), span.subsec_nanos())
 }
 
-fn add_xattrs(member: &TreeMember<'_>, records: &mut Records) {
+fn add_xattrs(member: &TreeMember<'_>, dialect: Dialect, records: &mut Records) {
     for (name, value) in &member.xattrs {
         if *name == Name::ACCESS_ACL {
             records.add("SCHILY.acl.access", acl_text(value));
         } else if *name == Name::DEFAULT_ACL {
             records.add("SCHILY.acl.default", acl_text(value));
-        } else {
+        }
+        if !name.is_acl() || dialect == Dialect::Oci {
             records.add(xattr_key(&name.to_bytes()), value);
         }
     }

@@ -34,7 +34,8 @@ impl Base {
     pub(super) fn info(&self) -> Option<BaseInfo> {
         let frozen = self.device.frozen.as_ref()?;
         let snapshot = frozen.snapshot.as_ref().map(|one| one.name.clone());
-        Some(BaseInfo { name: self.device.name.clone(), snapshot, table: frozen.root.table })
+        let (table, logged) = (frozen.root.table, frozen.logged.clone());
+        Some(BaseInfo { name: self.device.name.clone(), snapshot, table, logged })
     }
 }
 

@@ -71,19 +71,24 @@ impl Device {
         is_wanted: IsWanted<'_>,
     ) -> Result<Option<Device>> {
         Device::beside_writer(images, |device, is_last_try| {
-            let Some(found) = device.find(is_wanted)?.and_then(|it| it.snapshot) else {
-                return Ok(None);
-            };
-            if !device.pins().pin(found.id) {
-                let why = "its writer does not let the snapshot be pinned";
-                if !is_last_try {
-                    return Err(Error::Unusable(why.into()));
-                }
-                log::warn!("{}: {why}; if it is deleted, reads will fail", device.name);
-            }
-            let frozen = device.find(&|one| (one.id, one.table) == (found.id, found.table))?;
+            let frozen = device.pin(is_wanted, is_last_try)?;
             Ok(frozen.map(|frozen| Device { frozen: Some(frozen.into()), ..device }))
         })
+    }
+
+    /// Pins the newest snapshot that `is_wanted`, within [`Device::beside_writer`].
+    pub(crate) fn pin(&self, is_wanted: IsWanted<'_>, is_last_try: bool) -> Result<Option<Frozen>> {
+        let Some(found) = self.find(is_wanted)?.and_then(|it| it.snapshot) else {
+            return Ok(None);
+        };
+        if !self.pins().pin(found.id) {
+            let why = "its writer does not let the snapshot be pinned";
+            if !is_last_try {
+                return Err(Error::Unusable(why.into()));
+            }
+            log::warn!("{}: {why}; if it is deleted, reads will fail", self.name);
+        }
+        self.find(&|one| (one.id, one.table) == (found.id, found.table))
     }
 
     /// Opens the images with no lock for `work`, until that succeeds. It is told if it is the last try.
