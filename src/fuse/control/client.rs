@@ -17,8 +17,8 @@ use crate::text::escape_path;
 
 /// A conversation with the daemon of one mount.
 pub(crate) struct Client {
-    channel: Channel,
-    point: PathBuf,
+    pub(super) channel: Channel,
+    pub(super) point: PathBuf,
 }
 
 impl Client {

@@ -10,6 +10,7 @@
 
 mod address;
 mod client;
+mod diff;
 pub(crate) mod remount;
 mod server;
 mod volume;
@@ -52,6 +53,8 @@ enum ControlRequest {
     Change(ChangeRequest),
     /// As `Fs::hold`: the snapshot's name.
     Hold(Option<Vec<u8>>),
+    /// A stream, which [`diff`] describes.
+    Diff(diff::DiffRequest),
     /// [`MountSource`].
     Source,
     /// `Vec<Listed>`.

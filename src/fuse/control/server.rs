@@ -134,6 +134,7 @@ impl Conversation {
                 ControlRequest::Stats => channel.answer(Ok(self.with_fs(|fs| Ok(fs.stats())).ok())),
                 ControlRequest::Change(change) => channel.answer(self.change(&change)),
                 ControlRequest::Hold(name) => channel.answer(self.hold(name.as_deref())),
+                ControlRequest::Diff(diff) => diff.answer(&remounts.image, cache, &mut channel),
                 ControlRequest::Source => channel.answer(remounts.image.source()),
                 ControlRequest::Snapshots => {
                     channel.answer(self.with_fs(|fs| Ok(list_snapshots(fs))))
