@@ -52,7 +52,7 @@ pub(super) fn execute(DiffArgs { json, tar, volume, from, to }: DiffArgs) -> Res
         TarOutput { out: BufWriter::with_capacity(OUTPUT_BUFFER, file), has_begun: false };
     let written = write(&volume, versions, DiffFormat::Layer, &mut out);
     if written.is_err() && out.has_begun {
-        // Readers take a tar that ends between two members for a whole one, but not with a byte more.
+        // A tar that ends between two members passes for a whole one. Most readers notice a byte more.
         let _ = out.write_all(b"!");
     }
     written.and(out.flush().map_err(output_error))

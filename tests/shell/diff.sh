@@ -148,17 +148,21 @@ test_a_stalled_diff_does_not_keep_space_from_a_writer() {
     assert_cut_off
 }
 
-# add_layer ARGUMENT...: puts that diff on the image in `oci`, and expects the files of `mnt`.
+# Puts the diff of `mnt` on the image in `oci` and on `follower`, and expects its files in both.
 add_layer() {
-    stratafs diff --tar mnt "$@" >layer
+    stratafs diff --tar mnt >layer
     umoci raw add-layer --image oci:latest layer
-    rm -rf rootfs
+    rm -rf rootfs followed
     umoci raw unpack --image oci:latest rootfs
     identical_trees mnt rootfs
+    stratafs diff --tar mnt | stratafs import --layer follower -
+    stratafs extract follower followed
+    identical_trees mnt followed
 }
 
-test_umoci_follows_a_mount_by_its_layers() {
+test_umoci_and_import_follow_a_mount_by_its_layers() {
     SIZE=64M new_mount
+    mkfs-stratafs --size 64M follower >/dev/null
     umoci init --layout oci
     umoci new --image oci:latest
     stratafs snapshot create mnt empty
@@ -171,7 +175,7 @@ test_umoci_follows_a_mount_by_its_layers() {
     stratafs snapshot create mnt full
 
     (
-        cd mnt
+        cd mnt || exit
         echo more >>dir/second
         ln setuid dir/setuid
         cp -a to-long copy && mv copy to-long

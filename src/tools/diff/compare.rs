@@ -24,11 +24,13 @@ use crate::text::escape;
 /// The most blocks of two files that are compared at once.
 const CHUNK: u64 = 256;
 
-/// One path, and what it stands for in the old version and in the new.
+/// What a path stands for in the old version and in the new.
+type Attrs = [Option<Attr>; 2];
+
 pub(super) struct Difference {
     /// `/a/b`, or nothing for the root.
     pub path: Vec<u8>,
-    pub attrs: [Option<Attr>; 2],
+    pub attrs: Attrs,
     /// Missing if it stands for another file that is just the same, and either has further names.
     pub kind: Option<ChangeKind>,
 }
@@ -102,7 +104,7 @@ impl<'a> Compare<'a> {
     }
 
     /// The names that may differ below a path, in order.
-    fn children(&mut self, attrs: [Option<Attr>; 2]) -> Result<Vec<(Vec<u8>, [Option<Attr>; 2])>> {
+    fn children(&mut self, attrs: Attrs) -> Result<Vec<(Vec<u8>, Attrs)>> {
         let dirs = attrs.map(|attr| attr.filter(|it| it.kind == Kind::Directory).map(|it| it.ino));
         let mut files = [FileEntry::default(); 2];
         for (side, dir) in dirs.iter().enumerate() {
