@@ -9,9 +9,7 @@ use serde::Serialize;
 use super::info::date;
 use super::volume::VolumeArgs;
 use super::{print, print_json};
-use crate::error::path_refusal;
 use crate::fuse::control::{self, ChangeRequest, Listed};
-use crate::fuse::is_mount_point;
 use crate::store::Access;
 use crate::text::{escape, escape_path, human_size};
 use crate::{Error, Result};
@@ -28,8 +26,7 @@ pub(super) enum SnapshotCommand {
         #[arg(short, long)]
         force: bool,
     },
-    /// Make the files of an unmounted image what they were in a snapshot, which stays
-    #[command(mut_args(image_only))]
+    /// Make the files what they were in a snapshot, which stays; programs may go on running
     Rollback {
         #[command(flatten)]
         snapshot: NamedSnapshot,
@@ -57,13 +54,6 @@ pub(super) struct NamedSnapshot {
     volume: VolumeArgs,
     /// The snapshot's name: any that a file could have
     name: OsString,
-}
-
-fn image_only(argument: clap::Arg) -> clap::Arg {
-    match argument.get_id().as_str() {
-        "path" => argument.value_name("IMAGE").help("An image that is not mounted"),
-        _ => argument,
-    }
 }
 
 /// The field names are the keys of `--json`.
@@ -102,9 +92,9 @@ fn roll_back(
     delete_later: bool,
     force: bool,
 ) -> Result<()> {
-    if is_mount_point(&volume.path) {
-        let why = "a mounted volume cannot be rolled back; unmount it, and name its image";
-        return Err(path_refusal(&volume.path, why));
+    if let Some(mut daemon) = volume.daemon()? {
+        let name = name.as_bytes().into();
+        return daemon.change(ChangeRequest::RollBack { name, delete_later, force });
     }
     volume.with_image(Access::Write, |fs| {
         let _excluded = match delete_later.then(|| fs.guard_later(name.as_bytes(), force)) {

@@ -12,7 +12,7 @@ use crate::store::Ino;
 use crate::{Error, Result};
 
 /// The `readdir` offsets that `.` and `..` take, before the first position.
-const DOTS: u64 = 2;
+pub(super) const DOTS: u64 = 2;
 
 /// An inode to make.
 #[derive(Clone, Debug)]

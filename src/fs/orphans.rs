@@ -92,6 +92,24 @@ impl LookupCounts {
         table.overflowed || table.counts.contains_key(&ino)
     }
 
+    /// An inode's count, or `u64::MAX` if it has none.
+    pub fn count(&self, ino: Ino) -> u64 {
+        self.table.lock().counts.get(&ino).copied().unwrap_or(u64::MAX)
+    }
+
+    /// The inodes that are in use, unless some have gone uncounted.
+    pub fn all(&self) -> Option<Vec<Ino>> {
+        let table = self.table.lock();
+        (!table.overflowed).then(|| table.counts.keys().copied().collect())
+    }
+
+    /// Takes in a rollback, after which each counted inode has a name or is `lost`.
+    pub fn start_over(&self, lost: impl Iterator<Item = Ino>) {
+        let mut table = self.table.lock();
+        lost.for_each(|ino| _ = table.counts.remove(&ino));
+        table.orphans.clear();
+    }
+
     /// Notes that an inode has a name, whether or not it was an orphan.
     pub fn adopted(&self, ino: Ino) {
         self.table.lock().orphans.remove(&ino);

@@ -141,6 +141,12 @@ impl Reaper {
         }
     }
 
+    /// Runs `replace` between two slices. If it succeeds, the orphans that wait are no more.
+    pub fn unless_replaced<T>(&self, replace: impl FnOnce() -> Result<T>) -> Result<T> {
+        let _turn = self.shared.turn.lock();
+        replace().inspect(|_| self.shared.queue.lock().clear())
+    }
+
     /// Makes `finish_present` return after the slice in hand, now and from now on.
     pub fn expect_close(&self) {
         self.shared.is_closing.store(true, Relaxed);

@@ -55,22 +55,26 @@ impl Fs {
     }
 
     /// Whoever caches the listing of `.snapshots` relies on its time to change after it does.
-    fn note_snapshots_changed(&self) {
+    pub(super) fn note_snapshots_changed(&self) {
         *self.snapshots_changed.lock() = Some(self.now());
     }
 
     /// Makes the volume what it was in a snapshot, which stays, and closes it. If there are later
     /// snapshots, this is refused unless `delete_later` is set.
     pub fn roll_back(self, name: &[u8], delete_later: bool) -> Result<()> {
-        let root = self.pages.info().snapshots.iter().find(|one| one.name == name).map(root_of);
-        // The live files would be given up for a volume that cannot even be opened.
-        if let Some(Err(error)) = root.map(|root| self.getattr(root)) {
-            let name = crate::text::escape(name);
-            let why = format!("snapshot '{name}' cannot be read: {error}; choose another");
-            return self.close().and(Err(Error::Unusable(why)));
+        if let Err(error) = self.check_readable(name) {
+            return self.close().and(Err(error));
         }
         self.reaper.stop();
         self.pages.roll_back(name, delete_later)
+    }
+
+    /// The live files must not be given up for a volume that cannot even be opened.
+    pub(super) fn check_readable(&self, name: &[u8]) -> Result<()> {
+        let root = self.pages.info().snapshots.iter().find(|one| one.name == name).map(root_of);
+        let Some(Err(error)) = root.map(|root| self.getattr(root)) else { return Ok(()) };
+        let name = crate::text::escape(name);
+        Err(Error::Unusable(format!("snapshot '{name}' cannot be read: {error}; choose another")))
     }
 
     /// The snapshots, oldest first.

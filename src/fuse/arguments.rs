@@ -1,14 +1,9 @@
 //! The kernel's numbers and flags in the shapes that `fs` wants.
 
-use fuser::{INodeNo, OpenFlags, Owner, RenameFlags};
+use fuser::{OpenFlags, Owner, RenameFlags};
 
 use crate::fs::{Allocate, Kind, NewInode, Rename, Seek, XattrMode};
-use crate::store::Ino;
 use crate::{Error, Result};
-
-pub(super) fn ino(number: INodeNo) -> Ino {
-    Ino(number.0)
-}
 
 pub(super) fn new_inode(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewInode<'static> {
     let mut new = NewInode::new(kind, permissions(mode));

@@ -3,19 +3,26 @@
 //! The kernel marks such pages clean, and tells only a later `fsync`, `msync` or `close`. A program
 //! that has stored to a mapping often calls none of them, so whoever asks for durability is told.
 
+use std::collections::BTreeSet;
+
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use crate::store::Ino;
 use crate::{Error, Result};
 
-/// The first failure of each file.
 #[derive(Default)]
-pub(super) struct FailedWrites(Mutex<FxHashMap<Ino, Error>>);
+pub(super) struct FailedWrites {
+    /// The first failure of each file that nobody has been told of.
+    untold: Mutex<FxHashMap<Ino, Error>>,
+    /// The files of which the kernel may still show what was lost.
+    files: Mutex<BTreeSet<Ino>>,
+}
 
 impl FailedWrites {
     pub fn add(&self, file: Ino, error: &Error) {
-        self.0.lock().entry(file).or_insert_with(|| {
+        self.files.lock().insert(file);
+        self.untold.lock().entry(file).or_insert_with(|| {
             log::error!("inode {file}: data from the kernel's cache is lost: {error}");
             error.clone()
         });
@@ -23,12 +30,22 @@ impl FailedWrites {
 
     /// Notes that `close` has told the file's writer.
     pub fn told(&self, file: Ino) {
-        self.0.lock().remove(&file);
+        self.untold.lock().remove(&file);
+    }
+
+    pub fn files(&self) -> BTreeSet<Ino> {
+        self.files.lock().clone()
+    }
+
+    /// Notes that a rollback has discarded those writes in any case.
+    pub fn clear(&self) {
+        self.untold.lock().clear();
+        self.files.lock().clear();
     }
 
     /// Fails once for all that has been lost so far.
     pub fn report(&self) -> Result<()> {
-        let failed = std::mem::take(&mut *self.0.lock());
+        let failed = std::mem::take(&mut *self.untold.lock());
         let Some((file, error)) = failed.iter().min_by_key(|(file, _)| **file) else {
             return Ok(());
         };

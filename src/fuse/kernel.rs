@@ -25,7 +25,7 @@ use crate::os::{mountinfo, sys};
 use crate::text::{escape, escape_path};
 use crate::{Error, Result};
 
-const DEVICE: &str = "/dev/fuse";
+pub(super) const DEVICE: &str = "/dev/fuse";
 const HELPER: &str = "fusermount3";
 
 /// What to do about a mount that programs are still using.

@@ -1,7 +1,7 @@
 //! Gets from the kernel the writes that it still has.
 //!
-//! FUSE has notifications that make the kernel write and drop pages, and we send none. They wait
-//! for other requests while holding the connection, so a daemon that is killed in one never ends.
+//! FUSE has notifications that make the kernel write and drop pages. They are hard to send safely
+//! (see `notifier`), so only a rollback does.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -39,6 +39,7 @@ pub(super) struct KernelCache {
     pub refused: RefusedStores,
     /// The opens for writing, which are counted only with `writeback_cache`.
     pub writers: AtomicU64,
+    counts_writers: bool,
     /// The requests so far of the kinds that the kernel sends in the background.
     pub transfers: AtomicU64,
     mount: Option<OwnMount>,
@@ -46,7 +47,11 @@ pub(super) struct KernelCache {
 
 impl KernelCache {
     /// `mount` is missing if another program has mounted.
-    pub fn new(workers: &Arc<Workers>, mount: Option<&OwnMount>) -> KernelCache {
+    pub fn new(
+        workers: &Arc<Workers>,
+        mount: Option<&OwnMount>,
+        writeback_cache: bool,
+    ) -> KernelCache {
         let at_risk = mount.filter(|_| Linux::running().munmap_leaves_writes_queued());
         KernelCache {
             backlog: QueuedWrites::new(workers.clone()),
@@ -54,6 +59,7 @@ impl KernelCache {
             pin: Pin::new(workers.clone(), at_risk.map(|mount| &*mount.entry.point)),
             refused: RefusedStores::new(mount),
             writers: AtomicU64::new(0),
+            counts_writers: writeback_cache,
             transfers: AtomicU64::new(0),
             mount: mount.cloned(),
         }
@@ -69,6 +75,12 @@ impl KernelCache {
     /// Returns once we have served the writes that the kernel has queued and, if we can reach the
     /// mount, its dirty pages. It fails if some of their data is missing.
     pub fn collect_writes(&self) -> Result<()> {
+        self.fetch_writes().and_then(|_| self.failed.report())
+    }
+
+    /// As `collect_writes`, but a write that we could not take is no failure. Returns whether the
+    /// kernel can have no dirty page left.
+    pub fn fetch_writes(&self) -> Result<bool> {
         // `syncfs` may pass over a page whose earlier write is still on its way.
         self.backlog.wait();
         let first = self.backlog.bytes();
@@ -78,7 +90,7 @@ impl KernelCache {
             let sync = |mount: &OwnMount| mount.with_root(|root| _ = syncfs(root));
             if self.mount.as_ref().and_then(sync).is_none() {
                 return if self.writers.load(Relaxed) == 0 {
-                    self.failed.report()
+                    Ok(self.counts_writers)
                 } else {
                     Err(out_of_reach())
                 };
@@ -92,7 +104,7 @@ impl KernelCache {
                 break;
             }
         }
-        self.failed.report()
+        Ok(true)
     }
 
     /// Ends the use of the mount, and fails if the kernel had writes that we did not get or take.

@@ -10,6 +10,7 @@ use rustc_hash::FxHashSet;
 
 use super::arguments::keeps_atime;
 use super::cookies::Cookies;
+use super::nodes::Nodes;
 use super::replies::{file_attr, generation, no_attr, ttl};
 use crate::Result;
 use crate::fs::{Atime, Attr, DirEntry, Fs, Kind, SNAPSHOTS};
@@ -86,14 +87,17 @@ impl Listings {
 }
 
 /// Adds an entry with its attributes, if it fits. One whose inode is damaged is listed without.
+/// So is one with an alias, which the listing would show as its number. The FORGET that this
+/// brings is for an id that no longer counts.
 pub(super) fn add_with_attr(
     fs: &Fs,
+    nodes: &Nodes,
     reply: &mut ReplyDirectoryPlus,
     dir: Ino,
     entry: DirEntry<'_>,
     shown: impl Fn(Attr) -> Attr,
 ) -> bool {
-    let counted = !matches!(entry.name, b"." | b"..");
+    let counted = !matches!(entry.name, b"." | b"..") && nodes.issue(entry.ino) == entry.ino;
     let (attr, generation, ttl) = match counted.then(|| fs.getattr(entry.ino)) {
         Some(Ok(attr)) => (file_attr(&shown(attr)), generation(&attr), ttl(&attr)),
         _ => (no_attr(entry.ino, entry.kind), Generation(0), Duration::ZERO),

@@ -14,6 +14,7 @@
 //! - `kernel_cache` gets the writes that the kernel still has, with `backlog` and `pin`, and
 //!   `failed_writes` remembers those that were lost. `cached_holes` and `refused_stores` deal with
 //!   stores to a mapping that we have not accepted.
+//! - `rollback` rolls a mount back. `notifier` tells the kernel, and `nodes` refuses its stale ids.
 //! - `outsider` and `procfs` keep the daemon from waiting for itself. `version` knows old kernels.
 //! - `underway` waits for work that has begun on other threads.
 
@@ -35,6 +36,8 @@ mod kernel_cache;
 mod listing;
 mod mapped_ids;
 mod mount;
+mod nodes;
+mod notifier;
 mod outsider;
 mod pin;
 pub(crate) mod point;
@@ -45,6 +48,7 @@ mod remount;
 mod replies;
 mod requests;
 mod rights;
+mod rollback;
 mod serving;
 mod table;
 #[cfg(test)]

@@ -16,12 +16,14 @@ use super::dispatcher::Dispatcher;
 use super::image::MountedImage;
 use super::kernel::{self, IfBusy};
 use super::kernel_cache::{KernelCache, most_in_hand};
+use super::notifier::Notifier;
 use super::outsider::OwnMount;
 use super::point::vacate;
 use super::remount::Remounts;
+use super::rollback::Rollbacks;
 use super::serving::Requests;
 use super::workers::Workers;
-use super::{Audience, Options, Outsider, handed};
+use super::{Audience, Options, handed};
 use crate::error::path_refusal;
 use crate::os::limits::{self, JobLimits, RequestThreads};
 use crate::os::sys;
@@ -82,7 +84,8 @@ impl Mount {
     ) -> Result<Mount> {
         let threads = JobLimits::now().request_threads(options.stack.cache_size, most_in_hand())?;
         options.check()?;
-        let outsider = Outsider::start(|_| false)?;
+        let notifier = Notifier::start()?;
+        let outsider = notifier.outsider.clone();
         sys::prime_allocator();
         let handed = handed::connection(point)?;
         if let Some(connection) = handed.as_ref().filter(|_| options.fakeroot) {
@@ -114,14 +117,16 @@ impl Mount {
         let image = MountedImage::new(device, fs, named, stays, &options.stack);
 
         if is_attached {
-            return Mount::serve(image, fuse, &point, None, threads, &options);
+            return Mount::serve(image, fuse, &point, None, notifier, threads, &options);
         }
         let first = images.paths.first().cloned().unwrap_or_default();
         let source = first.canonicalize().unwrap_or(first);
         let connection = kernel::attach(fuse, &source, &point, &options)?;
         find(&point)
             .map(|entry| Some(OwnMount { entry, outsider }))
-            .and_then(|own| Mount::serve(image, connection, &point, own, threads, &options))
+            .and_then(|own| {
+                Mount::serve(image, connection, &point, own, notifier, threads, &options)
+            })
             .inspect_err(|_| drop(kernel::detach(&point, IfBusy::Detach)))
     }
 
@@ -130,6 +135,7 @@ impl Mount {
         connection: OwnedFd,
         point: &Path,
         own: Option<OwnMount>,
+        notifier: Notifier,
         threads: RequestThreads,
         options: &Options,
     ) -> Result<Mount> {
@@ -143,13 +149,15 @@ impl Mount {
         let workers = Workers::new(connection.clone(), threads, !options.no_poll);
         let requests = Requests::new(image, workers, own.as_ref(), number.as_deref(), options);
         let (cache, remounts) = (requests.cache.clone(), requests.remounts.clone());
+        let rollbacks = Rollbacks::new(&requests, notifier);
         let address = requests.address.clone();
         let admitted = requests.rights.admitted();
         let session = Session::from_fd(Dispatcher::new(requests), for_session, admitted, config)
             .map_err(failed)?;
         number.inspect(|number| kernel::widen_read_ahead(number));
-        let control = Server::start(&address, remounts.clone(), cache.clone(), connection.clone())
-            .map_err(failed)?;
+        let control =
+            Server::start(&address, remounts.clone(), cache.clone(), rollbacks, connection.clone())
+                .map_err(failed)?;
         let ends = channel();
         let over = ends.0.clone();
         let run = move || drop(over.send(End::SessionOver(session.run())));

@@ -4,6 +4,8 @@
 //! keeps the page. It drops a file's pages when the size changes, in the thread that learns of it.
 //! So an outsider looks the file up, under a secret name in `.snapshots`, and is told a wrong size
 //! that may not be cached. Its `fstat` then restores the right one.
+//!
+//! After a rollback, the same lookup gives the kernel the true size of a live file.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -42,7 +44,7 @@ impl RefusedStores {
         RefusedStores(Arc::new(Cleaner { mount: mount.cloned(), work, finished }))
     }
 
-    /// Soon drops this file's pages. A request may call this.
+    /// Soon looks this file up. A request may call this.
     pub fn add(&self, file: Ino) {
         let (cleaner, mut work) = (self.0.clone(), self.0.work.lock());
         work.files.insert(file);

@@ -9,6 +9,7 @@ use fuser::{
     ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, StatxAttr,
 };
 
+use super::nodes::{is_alias, number_of};
 use crate::fs::{Attr, FileBytes, Kind, SNAPSHOTS, Usage};
 use crate::store::{BLOCK_SIZE, Ino};
 
@@ -52,7 +53,7 @@ replies! {
     ReplyWrite: |reply, written: usize| reply.written(written as u32);
     ReplyEntry: |reply, found: Option<Attr>| match found {
         Some(attr) => {
-            let name_ttl = if attr.ino == SNAPSHOTS { TTL } else { ttl(&attr) };
+            let name_ttl = if attr.ino == SNAPSHOTS { TTL } else { name_ttl(&attr) };
             reply.entry_with_ttls(&ttl(&attr), &name_ttl, &file_attr(&attr), generation(&attr))
         },
         // Unlike ENOENT, inode 0 lets the kernel remember that the name is missing.
@@ -124,9 +125,15 @@ impl Reply for SnapshotEntry {
 
 /// The kernel must not remember attributes that can change without its knowledge. Those of
 /// `.snapshots` can. So can the setuid and setgid bits, since a write's reply cannot say that they went.
+///
+/// fuser sends an entry's node id as its `st_ino` too. With an alias, the kernel must ask again.
 pub(super) fn ttl(attr: &Attr) -> Duration {
     let can_change = attr.ino == SNAPSHOTS || (attr.kind == Kind::File && attr.is_set_id());
-    if can_change { Duration::ZERO } else { TTL }
+    if can_change || is_alias(attr.ino) { Duration::ZERO } else { TTL }
+}
+
+pub(super) fn name_ttl(attr: &Attr) -> Duration {
+    ttl(&Attr { ino: number_of(attr.ino), ..*attr })
 }
 
 pub(super) fn generation(attr: &Attr) -> Generation {

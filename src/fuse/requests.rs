@@ -2,6 +2,7 @@
 //!
 //! - The kernel checks permissions (see `rights`), keeps locks and tracks open files. A file lives until FORGET.
 //! - Every entry that the kernel will count is remembered before it is sent.
+//! - A node id becomes an inode, through `nodes`, only within the work of its request.
 
 use std::ffi::OsStr;
 use std::io;
@@ -18,7 +19,7 @@ use fuser::{
     WriteFlags,
 };
 
-use super::arguments::{self, ino, keeps_atime, new_inode, permissions};
+use super::arguments::{self, keeps_atime, new_inode, permissions};
 use super::caller::Requester;
 use super::dispatcher::Dispatcher;
 use super::handles::HandleEntry;
@@ -30,6 +31,7 @@ use crate::Error;
 use crate::error::refuse_if;
 use crate::fs::{Allocate, Atime, Fs, Kind, Rename, SNAPSHOTS, SetAttr};
 use crate::os::waits::about_to_wait;
+use crate::store::Ino;
 
 /// The reply to a copy counts its bytes in 32 bits.
 const MAX_COPY: u64 = 1 << 30;
@@ -50,16 +52,19 @@ impl Filesystem for Dispatcher {
         if name == "." || name == ".." {
             let hold = if name == "." { Fs::remember_by_number } else { Fs::remember_parent };
             let reply = HandleEntry { reply, mount: self.mount.clone() };
-            return self.serve(reply, move |this, fs, _| Ok(this.shown(hold(fs, ino(dir))?)));
-        } else if let Err(again) = self.rights.refuse_unchecked_lookup(ino(dir)) {
+            return self
+                .serve(reply, move |this, fs, _| Ok(this.entry(hold(fs, this.nodes.ino(dir)?)?)));
+        } else if let Err(again) = self.rights.refuse_unchecked_lookup(Ino(dir.0)) {
             return self.serve(reply, |_, _, _| Err(again));
-        } else if ino(dir) == SNAPSHOTS {
+        } else if dir.0 == SNAPSHOTS.0 {
             let reply = SnapshotEntry(reply);
             return self.serve_with(name.as_bytes(), reply, Requests::lookup_snapshot);
         }
         let reply = LookupEntry { reply, acting_owner: self.rights.acting_owner(who) };
         self.serve_with(name.as_bytes(), reply, move |this, fs, name| {
-            match fs.lookup(ino(dir), name) {
+            let dir = this.nodes.ino(dir)?;
+            this.nodes.note_lookup(dir, name);
+            match fs.lookup(dir, name) {
                 Err(Error::Refused(libc::ENOENT)) => Ok(None),
                 found => Ok(Some(this.remembered(fs, found?))),
             }
@@ -68,7 +73,7 @@ impl Filesystem for Dispatcher {
 
     fn forget(&self, _: &Request, file: INodeNo, count: u64) {
         self.serve((), move |this, fs, ()| {
-            this.forget(fs, file, count);
+            this.forget(fs, [(file, count)].into_iter());
             Ok(())
         });
     }
@@ -76,9 +81,7 @@ impl Filesystem for Dispatcher {
     fn batch_forget(&self, _: &Request, files: &[Forget]) {
         let files = files.to_vec();
         self.serve((), move |this, fs, ()| {
-            fs.forget_many(files.iter().map(|file| (ino(file.ino()), file.nlookup())));
-            // The counts are down. This drops what the mount itself knows of each file.
-            files.iter().for_each(|file| this.forget(fs, file.ino(), 0));
+            this.forget(fs, files.iter().map(|file| (file.ino(), file.nlookup())));
             Ok(())
         });
     }
@@ -89,7 +92,9 @@ impl Filesystem for Dispatcher {
     }
 
     fn getattr(&self, _: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(reply, move |this, fs, _| Ok(this.rights.with_ttl(this.attr(fs, file)?)));
+        self.serve(reply, move |this, fs, _| {
+            Ok(this.rights.with_ttl(this.attr(fs, this.nodes.ino(file)?)?))
+        });
     }
 
     fn setattr(
@@ -124,7 +129,8 @@ impl Filesystem for Dispatcher {
         let is_empty =
             mode.or(uid).or(gid).is_none() && size.is_none() && atime.or(mtime).is_none();
         self.serve(reply, move |this, fs, _| {
-            let stored = fs.getattr(ino(file))?;
+            let file = this.nodes.ino(file)?;
+            let stored = fs.getattr(file)?;
             let shown = this.shown(stored);
             // The flag tells of the caller only with a size: every chown has it.
             change.caller = this.rights.caller(who, &shown, size.map(|_| !kill_suid_gid));
@@ -134,17 +140,17 @@ impl Filesystem for Dispatcher {
             if is_empty && is_owner && !this.rights.fakeroot {
                 change.uid = Some(stored.uid);
             }
-            let changed = fs.setattr(ino(file), &change)?;
+            let changed = fs.setattr(file, &change)?;
             if let Some(size) = size {
-                this.holes.note_edges(ino(file), &(size.min(stored.size)..u64::MAX), stored.size);
-                this.holes.note_hole(ino(file), size..u64::MAX);
+                this.holes.note_edges(file, &(size.min(stored.size)..u64::MAX), stored.size);
+                this.holes.note_hole(file, size..u64::MAX);
             }
             Ok(this.rights.after_change(who, this.shown(changed)))
         });
     }
 
     fn readlink(&self, _: &Request, link: INodeNo, reply: ReplyData) {
-        self.serve_access(reply, move |_, fs, _| fs.readlink(ino(link)));
+        self.serve_access(reply, move |this, fs, _| fs.readlink(this.nodes.ino(link)?));
     }
 
     fn create(
@@ -221,16 +227,23 @@ impl Filesystem for Dispatcher {
 
     fn link(&self, _: &Request, file: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         self.serve_with(name.as_bytes(), reply, move |this, fs, name| {
-            Ok(Some(this.remembered(fs, fs.link(ino(file), ino(dir), name)?)))
+            Ok(Some(this.remembered(
+                fs,
+                fs.link(this.nodes.ino(file)?, this.nodes.parent(dir, name)?, name)?,
+            )))
         });
     }
 
     fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve_with(name.as_bytes(), reply, move |_, fs, name| fs.unlink(ino(dir), name));
+        self.serve_with(name.as_bytes(), reply, move |this, fs, name| {
+            fs.unlink(this.nodes.parent(dir, name)?, name)
+        });
     }
 
     fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve_with(name.as_bytes(), reply, move |_, fs, name| fs.rmdir(ino(dir), name));
+        self.serve_with(name.as_bytes(), reply, move |this, fs, name| {
+            fs.rmdir(this.nodes.parent(dir, name)?, name)
+        });
     }
 
     fn rename(
@@ -247,11 +260,13 @@ impl Filesystem for Dispatcher {
         let new_name = new_name.as_bytes().to_vec();
         self.serve_with(name.as_bytes(), reply, move |this, fs, name| {
             let how = arguments::rename(flags, owner)?;
-            fs.rename(ino(dir), name, ino(new_dir), &new_name, how)?;
+            let dir = this.nodes.parent(dir, name)?;
+            let new_dir = this.nodes.parent(new_dir, &new_name)?;
+            fs.rename(dir, name, new_dir, &new_name, how)?;
             if dir != new_dir {
-                this.listings.note_arrival(fs, ino(new_dir), &new_name);
+                this.listings.note_arrival(fs, new_dir, &new_name);
                 if how == Rename::Exchange {
-                    this.listings.note_arrival(fs, ino(dir), name);
+                    this.listings.note_arrival(fs, dir, name);
                 }
             }
             Ok(())
@@ -268,7 +283,8 @@ impl Filesystem for Dispatcher {
     ) {
         self.serve(reply, move |this, _, _| {
             refuse_if(this.declines_open(), libc::ENOSYS)?;
-            this.opened(file, flags).map(|()| (FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE))
+            this.opened(this.nodes.ino(file)?, flags)
+                .map(|()| (FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE))
         });
     }
 
@@ -290,7 +306,7 @@ impl Filesystem for Dispatcher {
     fn opendir(&self, _: &Request, dir: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
         self.serve(reply, move |this, _, _| {
             refuse_if(this.declines_opendir(), libc::ENOSYS)?;
-            Ok(this.listings.open(ino(dir), flags))
+            Ok(this.listings.open(this.nodes.ino(dir)?, flags))
         });
     }
 
@@ -316,12 +332,13 @@ impl Filesystem for Dispatcher {
     ) {
         self.cache.transfers.fetch_add(1, Relaxed);
         self.serve(ReadReply(reply), move |this, fs, _| {
+            let file = this.nodes.ino(file)?;
             let atime = || if keeps_atime(flags) { Atime::Never } else { this.latest_atime(fs) };
-            let contents = fs.read_with(ino(file), offset, size as usize, atime())?;
+            let contents = fs.read_with(file, offset, size as usize, atime())?;
             // The kernel keeps these pages if a read-only mount becomes writable.
-            if ino(file).snapshot_id() == 0 {
+            if file.snapshot_id() == 0 {
                 let can_write = flags.acc_mode() != OpenAccMode::O_RDONLY;
-                this.holes.note_read(ino(file), offset, &contents, can_write);
+                this.holes.note_read(file, offset, &contents, can_write);
             }
             Ok(contents)
         });
@@ -335,7 +352,7 @@ impl Filesystem for Dispatcher {
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        open_flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
@@ -348,16 +365,17 @@ impl Filesystem for Dispatcher {
             });
         }
         self.serve_with(data, reply, move |this, fs, data| {
+            let file = this.nodes.ino(file)?;
             let privileged = !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
             this.drop_privileges(fs, who, file, Some(privileged))?;
-            fs.write(ino(file), offset, data)
+            fs.write(file, this.place(fs, file, offset, open_flags)?, data)
         });
     }
 
     fn fsync(&self, _: &Request, file: INodeNo, _: FileHandle, data_only: bool, reply: ReplyEmpty) {
-        self.serve(reply, move |_, fs, _| {
+        self.serve(reply, move |this, fs, _| {
             about_to_wait();
-            fs.fsync(ino(file), data_only)
+            fs.fsync(this.nodes.ino(file)?, data_only)
         });
     }
 
@@ -377,7 +395,7 @@ impl Filesystem for Dispatcher {
         reply: ReplyDirectory,
     ) {
         self.serve_access(reply, move |this, fs, reply| {
-            this.listings.list(fs, ino(dir), handle, cookie, |entry| {
+            this.listings.list(fs, this.nodes.ino(dir)?, handle, cookie, |entry| {
                 let name = OsStr::from_bytes(entry.name);
                 !reply.add(INodeNo(entry.ino.0), entry.next, file_type(entry.kind), name)
             })
@@ -393,8 +411,9 @@ impl Filesystem for Dispatcher {
         reply: ReplyDirectoryPlus,
     ) {
         self.serve_access(reply, move |this, fs, reply| {
-            this.listings.list(fs, ino(dir), handle, cookie, |entry| {
-                add_with_attr(fs, reply, ino(dir), entry, |attr| this.shown(attr))
+            let dir = this.nodes.ino(dir)?;
+            this.listings.list(fs, dir, handle, cookie, |entry| {
+                add_with_attr(fs, &this.nodes, reply, dir, entry, |attr| this.shown(attr))
             })
         });
     }
@@ -412,7 +431,9 @@ impl Filesystem for Dispatcher {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        self.serve(reply, move |this, fs, _| Ok(this.rights.with_ttl(this.attr(fs, file)?)));
+        self.serve(reply, move |this, fs, _| {
+            Ok(this.rights.with_ttl(this.attr(fs, this.nodes.ino(file)?)?))
+        });
     }
 
     fn tmpfile(
@@ -428,7 +449,7 @@ impl Filesystem for Dispatcher {
     ) {
         let new = new_inode(Kind::File, mode, umask, owner);
         self.serve(reply, move |this, fs, _| {
-            this.opened_new(this.shown(fs.create_unnamed(ino(dir), &new)?), flags)
+            this.opened_new(this.entry(fs.create_unnamed(this.nodes.ino(dir)?, &new)?), flags)
         });
     }
 
@@ -442,7 +463,8 @@ impl Filesystem for Dispatcher {
     ) {
         let who = Requester::of(request);
         self.serve_with(name.as_bytes(), reply, move |this, fs, name| {
-            match this.address.as_xattr(ino(file), OsStr::from_bytes(name), who.pid) {
+            let file = this.nodes.ino(file)?;
+            match this.address.as_xattr(file, OsStr::from_bytes(name), who.pid) {
                 Some(address) => Ok((address, room)),
                 None => Ok((this.xattr(fs, file, name)?, room)),
             }
@@ -451,8 +473,8 @@ impl Filesystem for Dispatcher {
 
     fn listxattr(&self, request: &Request, file: INodeNo, room: u32, reply: ReplyXattr) {
         let who = Requester::of(request);
-        self.serve(reply, move |_, fs, _| {
-            let mut names = fs.list_xattrs(ino(file))?;
+        self.serve(reply, move |this, fs, _| {
+            let mut names = fs.list_xattrs(this.nodes.ino(file)?)?;
             names.retain(|name| who.is_root() || !name.starts_with(b"trusted."));
             names.iter_mut().for_each(|name| name.push(0));
             Ok((names.concat(), room))
@@ -472,14 +494,15 @@ impl Filesystem for Dispatcher {
         let value = value.to_vec();
         let who = Requester::of(request);
         self.serve_with(name.as_bytes(), reply, move |this, fs, name| {
+            let file = this.nodes.ino(file)?;
             let caller = this.rights.caller(who, &this.attr(fs, file)?, None);
-            fs.set_xattr_as(caller, ino(file), name, &value, arguments::xattr_mode(flags)?)
+            fs.set_xattr_as(caller, file, name, &value, arguments::xattr_mode(flags)?)
         });
     }
 
     fn removexattr(&self, _: &Request, file: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve_with(name.as_bytes(), reply, move |_, fs, name| {
-            fs.remove_xattr(ino(file), name)
+        self.serve_with(name.as_bytes(), reply, move |this, fs, name| {
+            fs.remove_xattr(this.nodes.ino(file)?, name)
         });
     }
 
@@ -495,15 +518,16 @@ impl Filesystem for Dispatcher {
     ) {
         let who = Requester::of(request);
         self.serve(reply, move |this, fs, _| {
+            let file = this.nodes.ino(file)?;
             let how = arguments::allocate(mode)?;
             this.drop_privileges(fs, who, file, None)?;
             if let Allocate::Preallocate { .. } = how {
-                return fs.fallocate(ino(file), offset, length, how);
+                return fs.fallocate(file, offset, length, how);
             }
             let range = offset..offset.saturating_add(length);
-            this.holes.note_edges(ino(file), &range, fs.getattr(ino(file))?.size);
-            fs.fallocate(ino(file), offset, length, how)?;
-            this.holes.note_hole(ino(file), range);
+            this.holes.note_edges(file, &range, fs.getattr(file)?.size);
+            fs.fallocate(file, offset, length, how)?;
+            this.holes.note_hole(file, range);
             Ok(())
         });
     }
@@ -521,11 +545,12 @@ impl Filesystem for Dispatcher {
         self.serve(reply, move |this, fs, _| {
             // Pages that the kernel still holds would pass for holes. Told this, it reports none.
             refuse_if(this.options.writeback_cache, libc::ENOSYS)?;
+            let file = this.nodes.ino(file)?;
             let offset = offset.try_into().map_err(|_| Error::Refused(libc::ENXIO))?;
             let seek = arguments::seek(whence)?;
             match this.can_change(file) {
-                true => this.holes.seek(fs, ino(file), offset, seek, who.pid),
-                false => fs.seek(ino(file), offset, seek),
+                true => this.holes.seek(fs, file, offset, seek, who.pid),
+                false => fs.seek(file, offset, seek),
             }
         });
     }
@@ -545,9 +570,11 @@ impl Filesystem for Dispatcher {
     ) {
         let who = Requester::of(request);
         self.serve_access(reply, move |this, fs, _| {
+            let from = this.nodes.ino(from)?;
+            let to = this.nodes.ino(to)?;
             this.drop_privileges(fs, who, to, None)?;
             let length = length.min(MAX_COPY);
-            Ok(fs.copy_range(ino(from), from_offset, ino(to), to_offset, length)? as usize)
+            Ok(fs.copy_range(from, from_offset, to, to_offset, length)? as usize)
         });
     }
 }

@@ -20,7 +20,7 @@ use nix::unistd::{getegid, geteuid};
 use super::Options;
 use super::caller::{Requester, identify};
 use super::id_map::IdMap;
-use super::replies::{Reply, file_attr, generation, ttl};
+use super::replies::{Reply, file_attr, generation, name_ttl, ttl};
 use crate::Result;
 use crate::error::refuse_if;
 use crate::fs::{Attr, Caller, Kind, ROOT};
@@ -122,7 +122,12 @@ impl Reply for LookupEntry {
                 if attr.kind == Kind::Directory && attr.permissions > 0o777 =>
             {
                 let shown = file_attr(&Attr { uid, ..attr });
-                self.reply.entry_with_ttls(&Duration::ZERO, &ttl(&attr), &shown, generation(&attr));
+                self.reply.entry_with_ttls(
+                    &Duration::ZERO,
+                    &name_ttl(&attr),
+                    &shown,
+                    generation(&attr),
+                );
             }
             (result, _) => self.reply.send(result),
         }

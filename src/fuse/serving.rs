@@ -9,13 +9,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use fuser::{Errno, INodeNo, InitFlags, KernelConfig, OpenAccMode, OpenFlags};
 
 use super::Options;
-use super::arguments::ino;
 use super::cached_holes::CachedHoles;
 use super::caller::Requester;
 use super::control::SocketName;
 use super::image::MountedImage;
 use super::kernel_cache::{KernelCache, congestion};
 use super::listing::Listings;
+use super::nodes::{Nodes, number_of};
 use super::outsider::OwnMount;
 use super::remount::Remounts;
 use super::replies::Reply;
@@ -24,14 +24,16 @@ use super::version::Linux;
 use super::workers::Workers;
 use crate::error::refuse_if;
 use crate::fs::{Atime, Attr, Fs, Kind, NewInode, SNAPSHOTS};
+use crate::store::Ino;
 use crate::{Error, Result};
 
-const MAX_WRITE: u32 = 1 << 20;
+pub(super) const MAX_WRITE: u32 = 1 << 20;
 
 pub(super) struct Requests {
     pub workers: Arc<Workers>,
     pub cache: Arc<KernelCache>,
-    pub holes: CachedHoles,
+    pub holes: Arc<CachedHoles>,
+    pub nodes: Arc<Nodes>,
     pub listings: Listings,
     pub options: Options,
     /// Missing if another program has mounted.
@@ -59,12 +61,13 @@ impl Requests {
         let has_snapshots = image.fs.read().as_ref().is_some_and(|fs| !fs.snapshots().is_empty());
         let must_refuse = mount.is_none() && (options.stack.read_only || has_snapshots);
         let rights = Rights::new(options, mount.is_none());
-        let cache = Arc::new(KernelCache::new(&workers, mount));
+        let cache = Arc::new(KernelCache::new(&workers, mount, options.writeback_cache));
         let (given, number) = (options.given.clone(), device.map(String::from));
         Requests {
             remounts: Remounts::start(image, cache.clone(), mount.cloned(), given, number),
             cache,
-            holes: CachedHoles::new(),
+            holes: CachedHoles::new().into(),
+            nodes: Arc::default(),
             listings: Listings::default(),
             options: options.clone(),
             mount: mount.cloned(),
@@ -103,6 +106,7 @@ impl Requests {
         mut reply: R,
         work: impl FnOnce(&Fs, &mut R) -> Result<R::Value>,
     ) {
+        let _until_sent = self.nodes.requests.begin();
         let result = match &*self.remounts.image.fs.read() {
             Some(fs) => catch_unwind(AssertUnwindSafe(|| work(fs, &mut reply)))
                 .map_or(Err(libc::EIO), |result| result.map_err(|error| error.errno())),
@@ -112,11 +116,16 @@ impl Requests {
         self.workers.helpers.replying(|| reply.send(result.map_err(Errno::from_i32)));
     }
 
-    /// Takes back `count` lookups of a file.
-    pub fn forget(&self, fs: &Fs, file: INodeNo, count: u64) {
-        fs.forget(ino(file), count);
-        self.holes.forget(ino(file), || fs.is_remembered(ino(file)));
-        self.listings.forget(ino(file), || fs.is_remembered(ino(file)));
+    /// Takes back so many lookups of each node.
+    pub fn forget(&self, fs: &Fs, nodes: impl Iterator<Item = (INodeNo, u64)>) {
+        let counted = |(id, count)| Some((self.nodes.forget(id, count)?, count));
+        let files: Vec<(Ino, u64)> = nodes.filter_map(counted).collect();
+        fs.forget_many(files.iter().copied());
+        for (file, _) in files {
+            self.holes.forget(file, || fs.is_remembered(file));
+            self.listings.forget(file, || fs.is_remembered(file));
+            self.nodes.note_size_known(file, || !fs.is_remembered(file));
+        }
     }
 
     /// Applies `uid=` and `gid=`. A file whose data may lie in the kernel's cache gets a block,
@@ -134,6 +143,13 @@ impl Requests {
 
     pub fn lookup_snapshot(&self, fs: &Fs, name: &[u8]) -> Result<Attr> {
         let attr = match self.cache.refused.take_alias(name) {
+            Some(file) if self.can_change(file) => {
+                let attr = fs.remember_by_number(file)?;
+                // Its number may have been used again, and a directory can have only one name.
+                refuse_if(attr.kind != Kind::File, libc::ENOENT)
+                    .inspect_err(|_| fs.forget(file, 1))?;
+                return Ok(self.entry(attr));
+            }
             // Too small a size is harmless, because a read beyond it makes the kernel ask again.
             Some(file) => fs.getattr(file).map(|it| Attr { size: it.size.saturating_sub(1), ..it }),
             None => fs.lookup(SNAPSHOTS, name),
@@ -154,16 +170,16 @@ impl Requests {
         fs.atime()
     }
 
-    pub fn can_change(&self, file: INodeNo) -> bool {
-        self.is_writable() && ino(file).snapshot_id() == 0
+    pub fn can_change(&self, file: Ino) -> bool {
+        self.is_writable() && file.snapshot_id() == 0
     }
 
-    pub fn attr(&self, fs: &Fs, file: INodeNo) -> Result<Attr> {
-        Ok(self.shown(fs.getattr(ino(file))?))
+    pub fn attr(&self, fs: &Fs, file: Ino) -> Result<Attr> {
+        Ok(self.shown(fs.getattr(file)?))
     }
 
-    pub fn xattr(&self, fs: &Fs, file: INodeNo, name: &[u8]) -> Result<Vec<u8>> {
-        let value = fs.get_xattr(ino(file), name)?;
+    pub fn xattr(&self, fs: &Fs, file: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        let value = fs.get_xattr(file, name)?;
         Ok(match &self.options.mapped_ids {
             Some(ids) => ids.xattr(name, value),
             None => value,
@@ -173,23 +189,26 @@ impl Requests {
     /// Counts the reference that the kernel is about to get.
     pub fn remembered(&self, fs: &Fs, attr: Attr) -> Attr {
         fs.remember(attr.ino);
-        self.shown(attr)
+        self.entry(attr)
+    }
+
+    /// As `shown`, for a reference that has been counted. Its `ino` is the node id.
+    pub fn entry(&self, attr: Attr) -> Attr {
+        Attr { ino: self.nodes.issue(attr.ino), ..self.shown(attr) }
     }
 
     pub fn make(&self, fs: &Fs, dir: INodeNo, name: &[u8], new: &NewInode<'_>) -> Result<Attr> {
-        Ok(self.remembered(fs, fs.create(ino(dir), name, new)?))
+        Ok(self.remembered(fs, fs.create(self.nodes.parent(dir, name)?, name, new)?))
     }
 
     pub fn drop_privileges(
         &self,
         fs: &Fs,
         who: Requester,
-        file: INodeNo,
+        file: Ino,
         privileged: Option<bool>,
     ) -> Result<()> {
-        fs.drop_privileges(ino(file), |attr| {
-            self.rights.caller(who, &self.shown(*attr), privileged)
-        })
+        fs.drop_privileges(file, |attr| self.rights.caller(who, &self.shown(*attr), privileged))
     }
 
     /// Whether a file's OPEN and RELEASE are declined, so that the kernel sends no more.
@@ -209,7 +228,7 @@ impl Requests {
     }
 
     /// Notes an open that the kernel will end with RELEASE.
-    pub fn opened(&self, file: INodeNo, flags: OpenFlags) -> Result<()> {
+    pub fn opened(&self, file: Ino, flags: OpenFlags) -> Result<()> {
         refuse_if(
             flags.acc_mode() != OpenAccMode::O_RDONLY && !self.can_change(file),
             libc::EROFS,
@@ -222,23 +241,36 @@ impl Requests {
 
     /// As `opened`, for a file that the same request made.
     pub fn opened_new(&self, attr: Attr, flags: i32) -> Result<Attr> {
-        self.opened(INodeNo(attr.ino.0), OpenFlags(flags)).map(|()| attr)
+        self.opened(number_of(attr.ino), OpenFlags(flags)).map(|()| attr)
     }
 
     pub fn released(&self, file: INodeNo, flags: OpenFlags) {
         if self.gathers_writes(flags) {
-            self.cache.failed.told(ino(file));
+            self.nodes.ino(file).into_iter().for_each(|file| self.cache.failed.told(file));
             self.cache.writers.fetch_sub(1, Relaxed);
         }
     }
 
-    /// Writes pages from the kernel's cache. They may be older than the file's privileges, which
-    /// therefore stay.
+    /// Where a write goes that the kernel has placed at `offset`.
+    pub fn place(&self, fs: &Fs, file: Ino, offset: u64, flags: OpenFlags) -> Result<u64> {
+        if flags.0 & libc::O_APPEND == 0 || !self.nodes.may_have_old_size(file) {
+            return Ok(offset);
+        }
+        let size = fs.getattr(file)?.size;
+        self.nodes.note_size_known(file, || offset == size);
+        Ok(size)
+    }
+
+    /// Writes pages from the kernel's cache, unless a rollback has outdated them. They may be older
+    /// than the file's privileges, which therefore stay.
     pub fn write_cached(&self, fs: &Fs, file: INodeNo, offset: u64, data: &[u8]) -> Result<usize> {
         self.cache.transfers.fetch_add(1, Relaxed);
         self.cache.pin.hold_if_more_wait();
-        if !self.can_change(file) {
-            self.cache.refused.add(ino(file));
+        let file = self.nodes.ino(file)?;
+        if self.nodes.may_have_old_pages(file) {
+            return Ok(data.len());
+        } else if !self.can_change(file) {
+            self.cache.refused.add(file);
             return Err(Error::Refused(libc::EROFS));
         }
         // With `writeback_cache` the kernel stamped these bytes, and sends that time.
@@ -246,8 +278,8 @@ impl Requests {
         // The kernel takes a short count for success here, so only an error tells of the rest.
         let mut done = 0;
         while done < data.len() {
-            done += write(fs, ino(file), offset.saturating_add(done as u64), &data[done..])
-                .inspect_err(|error| self.cache.failed.add(ino(file), error))?;
+            done += write(fs, file, offset.saturating_add(done as u64), &data[done..])
+                .inspect_err(|error| self.cache.failed.add(file, error))?;
         }
         Ok(done)
     }

@@ -68,6 +68,29 @@ pub(crate) fn fork() -> io::Result<ForkResult> {
     Ok(unsafe { nix::unistd::fork() }?)
 }
 
+/// Forks a process that may have threads. The child does `work` and ends. It inherits the locks of
+/// those threads, so `work` must take none, and not allocate.
+pub(crate) fn fork_for_system_calls(work: impl FnOnce()) -> io::Result<Pid> {
+    // SAFETY: the child makes only system calls, and never returns to what other threads left.
+    match unsafe { nix::unistd::fork() }? {
+        ForkResult::Parent { child } => Ok(child),
+        ForkResult::Child => {
+            work();
+            // SAFETY: the call takes no memory.
+            unsafe { libc::_exit(0) }
+        }
+    }
+}
+
+/// Makes a newly opened `/dev/fuse` a clone of `connection`.
+pub(crate) fn join_fuse_connection(new: &std::fs::File, connection: &OwnedFd) -> io::Result<()> {
+    const FUSE_DEV_IOC_CLONE: libc::Ioctl = libc::_IOR::<u32>(229, 0);
+    let number = connection.as_raw_fd() as u32;
+    // SAFETY: the call reads the four bytes of `number`.
+    let result = unsafe { libc::ioctl(new.as_raw_fd(), FUSE_DEV_IOC_CLONE, &raw const number) };
+    Ok(nix::errno::Errno::result(result).map(drop)?)
+}
+
 /// Takes the descriptor that is waiting in a socket.
 pub(crate) fn receive_fd(socket: &UnixStream) -> io::Result<OwnedFd> {
     let mut byte = [0];

@@ -16,6 +16,7 @@ use super::plan::Mark;
 use super::radix::{Radix, Tag};
 use super::retention::{AfterWrite, RecentUses, after_write};
 use crate::Error;
+use crate::format::pointer::WHOLE_FILE;
 use crate::layers::tree::interface::{Backing, Change, Room, Survey, overlap};
 use crate::store::{Block, Ino};
 
@@ -280,6 +281,14 @@ impl PageState {
             self.cached -= 1;
         }
         self.forget_if_idle(ino);
+    }
+
+    /// Takes in that `tree` has other versions of these files, of which no page is dirty. No fetch
+    /// that is under way counts, and nothing is being freed any more.
+    pub fn start_over(&mut self, files: Vec<Ino>) {
+        files.into_iter().for_each(|file| self.drop_clean(file, WHOLE_FILE));
+        self.watches.iter_mut().for_each(|watch| watch.stale = true);
+        self.expected.clear();
     }
 
     pub fn new_ticket(&mut self) -> u64 {

@@ -1,13 +1,17 @@
 //! Changes to the volume as a whole. Each is one commit, and comes after every transaction that
 //! has returned.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Pages;
 use super::admit::LAST_RESERVE;
-use crate::Result;
 use crate::error::refuse_if;
+use crate::format::inode::INODE_TABLE;
+use crate::format::snapshot::Snapshot;
 use crate::layers::tree::interface::{VolumeChange, VolumeInfo};
+use crate::store::Ino;
+use crate::{Error, Result};
 
 impl Pages {
     pub fn change_volume(&self, change: VolumeChange<'_>) -> Result<()> {
@@ -77,5 +81,50 @@ impl Pages {
         self.stop_threads();
         let rolled_back = self.change_volume(VolumeChange::RollBack { name, delete_later });
         rolled_back.and(self.close())
+    }
+
+    /// Hands every change to `tree`, where it can be compared with the snapshot that this returns.
+    /// No transaction may change anything from here until [`Pages::roll_back_live`] has returned.
+    pub fn prepare_rollback(&self, name: &[u8]) -> Result<Snapshot> {
+        refuse_if(!self.is_writable() || self.is_paused(), libc::EROFS)?;
+        let all = self.info().snapshots;
+        let snapshot = all[all.rank(name)?].clone();
+        self.shared.write_back(0).map(|()| snapshot)
+    }
+
+    pub fn files_changed_since(&self, snapshot: &Snapshot) -> Result<BTreeSet<Ino>> {
+        self.shared.tree.files_changed_since(snapshot)
+    }
+
+    pub fn has_blocks_of(&self, snapshot: &Snapshot, file: Ino) -> Result<bool> {
+        self.shared.tree.has_blocks_of(snapshot, file)
+    }
+
+    pub fn blocks_changed_since(&self, snapshot: &Snapshot, file: Ino) -> Result<Vec<u64>> {
+        self.shared.tree.blocks_changed_since(snapshot, file)
+    }
+
+    /// Rolls back, and drops the pages of the files that have `changed`, or of all. On an error the
+    /// files are as they were. If only the commit fails, they are not, and that failure is returned.
+    pub fn roll_back_live(
+        &self,
+        name: &[u8],
+        delete_later: bool,
+        changed: Option<&BTreeSet<Ino>>,
+    ) -> Result<Option<Error>> {
+        let _alone = self.shared.volume.lock();
+        let mut has_happened = false;
+        let committed = self.shared.commit_with(|writer| {
+            writer.change_volume(VolumeChange::RollBack { name, delete_later })?;
+            has_happened = true;
+            let mut state = self.shared.state.lock();
+            let files: Vec<Ino> = match changed {
+                Some(changed) => changed.iter().copied().chain([INODE_TABLE]).collect(),
+                None => state.files.keys().copied().collect(),
+            };
+            state.start_over(files);
+            Ok(())
+        });
+        if has_happened { Ok(committed.err()) } else { committed.map(|()| None) }
     }
 }

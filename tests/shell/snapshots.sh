@@ -104,11 +104,11 @@ test_a_snapshot_mounts_read_only_beside_other_readers() {
     not test -e new
 }
 
-test_rollback_refuses_a_mount_and_later_snapshots() {
+test_rollback_refuses_a_mounted_image_and_later_snapshots() {
     new_mount
     save one two three
     echo live | tee mnt/file mnt/new
-    refused 'mnt: a mounted volume cannot be rolled back; unmount' stratafs snapshot rollback mnt three
+    refused "mnt: snapshot 'two' is later.*--delete-later" stratafs snapshot rollback mnt one
     refused "img: in use, mounted at $PWD/mnt; unmount" stratafs snapshot rollback img three
     stratafs unmount mnt
     refused "img: snapshot 'two' is later.*--delete-later" stratafs snapshot rollback img one

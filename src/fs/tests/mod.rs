@@ -10,6 +10,7 @@ pub(crate) mod model;
 mod prefetch;
 mod random;
 mod read_ahead;
+mod rollback;
 mod snapshots;
 mod space;
 mod sparse;

@@ -29,15 +29,19 @@ fn snapshots_deletions_rollbacks_and_growth_match_a_model() {
             let step = Step::random(&mut rng, &model, 200_000);
             assert_eq!(model.apply(&step).is_ok(), step.run(&fs, ROOT).is_ok(), "{step:?}");
         }
-        match (rng.u8(..10), rng.choice(0..saved.len())) {
+        match (rng.u8(..12), rng.choice(0..saved.len())) {
             (0..4, _) if saved.len() < 8 => {
                 fs.create_snapshot(round.to_string().as_bytes()).unwrap();
                 saved.push((round.to_string(), model.clone()));
             }
             (..7, Some(chosen)) => fs.delete_snapshot(saved.remove(chosen).0.as_bytes()).unwrap(),
-            (7, Some(chosen)) => {
-                fs.roll_back(saved[chosen].0.as_bytes(), true).unwrap();
-                fs = open(ram.clone());
+            (7 | 10 | 11, Some(chosen)) => {
+                if rng.u8(..3) == 0 {
+                    fs.roll_back(saved[chosen].0.as_bytes(), true).unwrap();
+                    fs = open(ram.clone());
+                } else {
+                    super::rollback::roll_back_in_use(&mut fs, &saved[chosen].0);
+                }
                 saved.truncate(chosen + 1);
                 model = saved[chosen].1.clone();
             }

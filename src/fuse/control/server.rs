@@ -20,6 +20,7 @@ use crate::fs::Fs;
 use crate::fuse::kernel::is_connected;
 use crate::fuse::kernel_cache::KernelCache;
 use crate::fuse::remount::Remounts;
+use crate::fuse::rollback::Rollbacks;
 use crate::{Error, Result};
 
 /// How long a daemon that has finished stays for clients that have yet to ask how it went.
@@ -37,6 +38,7 @@ struct ServerCore {
     listener: UnixListener,
     remounts: Arc<Remounts>,
     cache: Arc<KernelCache>,
+    rollbacks: Rollbacks,
     connection: Arc<OwnedFd>,
     state: Mutex<ServerState>,
     changed: Condvar,
@@ -57,11 +59,20 @@ impl Server {
         address: &SocketName,
         remounts: Arc<Remounts>,
         cache: Arc<KernelCache>,
+        rollbacks: Rollbacks,
         connection: Arc<OwnedFd>,
     ) -> io::Result<Server> {
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(address.name())?)?;
         let (state, changed) = Default::default();
-        let shared = Arc::new(ServerCore { listener, remounts, cache, connection, state, changed });
+        let shared = Arc::new(ServerCore {
+            listener,
+            remounts,
+            cache,
+            rollbacks,
+            connection,
+            state,
+            changed,
+        });
         let server = Server(shared.clone());
         thread::Builder::new().name("control".into()).spawn(move || accept(&shared))?;
         Ok(server)
@@ -160,8 +171,13 @@ impl Conversation {
     }
 
     fn change(&self, change: &ChangeRequest) -> Result<()> {
-        if let ChangeRequest::CreateSnapshot(_) = change {
-            self.0.cache.collect_writes()?;
+        match change {
+            ChangeRequest::RollBack { name, delete_later, force } => {
+                let rolled_back = self.0.rollbacks.roll_back(name, *delete_later, *force);
+                return rolled_back.map_err(super::explain);
+            }
+            ChangeRequest::CreateSnapshot(_) => self.0.cache.collect_writes()?,
+            _ => {}
         }
         self.with_fs(|fs| change.apply(fs))
     }

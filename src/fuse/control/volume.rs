@@ -19,6 +19,12 @@ pub(crate) enum ChangeRequest {
     DeleteHeldSnapshot(Vec<u8>),
     /// To this many bytes.
     Resize(u64),
+    /// Only a daemon takes this, since it needs the filesystem to itself.
+    RollBack {
+        name: Vec<u8>,
+        delete_later: bool,
+        force: bool,
+    },
 }
 
 impl ChangeRequest {
@@ -28,6 +34,7 @@ impl ChangeRequest {
             ChangeRequest::DeleteSnapshot(name) => delete(fs, name, false),
             ChangeRequest::DeleteHeldSnapshot(name) => delete(fs, name, true),
             ChangeRequest::Resize(bytes) => fs.resize(*bytes),
+            ChangeRequest::RollBack { .. } => Err(Error::Bug("a rollback beside others".into())),
         };
         changed.map_err(explain)
     }

@@ -22,7 +22,7 @@ use crate::format::pointer::{FileEntry, Pointer};
 use crate::format::root::Root;
 use crate::store::{Block, BlockStore, Ino, Stats};
 
-pub(crate) struct FileStore(Tree);
+pub(crate) struct FileStore(pub(super) Tree);
 
 pub(crate) struct FileWriter<'a>(Writer<'a>);
 

@@ -20,6 +20,7 @@ mod prefetch;
 pub(crate) mod rebuild;
 mod retry;
 mod rewrite;
+mod rollback;
 mod snapshots;
 mod space;
 pub(crate) mod spare;

@@ -312,6 +312,7 @@ impl Writer<'_> {
             )));
         }
         let slots = later.iter().map(|one| one.slot).collect();
+        self.draft.retired_ids.extend(later.iter().map(|one| one.id..one.id + 1));
         self.change_snapshots(kept.to_vec(), slots, |rewrite, root| {
             let mut born_after = target.commit;
             let dropped = later.iter().map(|one| (one.table, one.commit));

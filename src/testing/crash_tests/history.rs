@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::fs::tests::model::{self, Item, Listing, Model, Step};
 use crate::fs::tests::{children, quiet, resolve};
-use crate::fs::{Fs, Kind, ROOT, SNAPSHOTS};
+use crate::fs::{Cached, Fs, Kind, ROOT, SNAPSHOTS};
 use crate::layers::ram::Ram;
 use crate::layers::span::Span;
 use crate::store::Store;
@@ -159,13 +159,20 @@ impl Run {
         self.note_commit(begun, format!("grow by {by}"));
     }
 
+    /// Rolls back with a close and an open or, at every other step, while the volume stays open.
     pub fn roll_back(mut self, position: usize) -> Run {
-        let begun = self.now();
+        let (begun, is_live) = (self.now(), self.history.steps.len().is_multiple_of(2));
         self.saved.truncate(position + 1);
         let (name, model) = self.saved[position].clone();
-        self.fs.roll_back(name.as_bytes(), true).unwrap();
-        (self.fs, self.model) = (stack::open(self.faults.clone(), &quiet()).unwrap(), model);
-        self.note_commit(begun, format!("roll back to {name}"));
+        if is_live {
+            let outdated = self.fs.roll_back_live(name.as_bytes(), true, &Cached::default());
+            assert!(outdated.unwrap().failure.is_none());
+        } else {
+            self.fs.roll_back(name.as_bytes(), true).unwrap();
+            self.fs = stack::open(self.faults.clone(), &quiet()).unwrap();
+        }
+        self.model = model;
+        self.note_commit(begun, format!("roll back to {name}, live: {is_live}"));
         self
     }
 
