@@ -420,27 +420,28 @@ has_ended() {
     [[ ! -e /proc/$1 ]]
 }
 
+# The notification for a file with dirty pages waits for one write after the other.
 test_a_daemon_that_is_killed_during_a_rollback_ends() {
-    seed_random
-    for _ in {1..6}; do
-        rm -f img stop
+    for _ in 1 2 3; do
+        rm -f img
         start_daemon ${VARIANT:+-o "$VARIANT"}
-        echo first | tee mnt/log >mnt/a
+        head -c 16M /dev/zero >mnt/file
         save
-        (cd mnt && seq 1500 | xargs touch && echo | tee -a log {1..1500} >/dev/null)
-        stratafs sync mnt
-        # These keep the root locked, so that notifications wait for requests.
-        for _ in 1 2 3; do churn & done
-        eventually grep -qs later mnt/log
+        touch mnt/later
+        python3 -c 'import mmap, os
+mapping = mmap.mmap(os.open("mnt/file", os.O_RDWR), 0)
+while True: mapping[::4096] = b"x" * 4096' &
+        storer=$!
+        eventually grep -q x mnt/file
         rewind 2>/dev/null &
-        until [[ ! -e mnt/$((RANDOM % 1500 + 1)) ]]; do :; done
+        while [[ -e mnt/later ]]; do :; done
         kill -KILL "$DAEMON"
         eventually has_ended "$DAEMON"
-        touch stop
+        kill -KILL "$storer" 2>/dev/null || true
         wait
         umount -l mnt
         fsck-stratafs img
-        equal "$(stratafs ls img | grep -c '^[0-9]')" 0
+        equal "$(stratafs ls img)" file
     done
 }
 
