@@ -97,6 +97,15 @@ is_idle() {
     cmp -s -n 1 -i $((8192 + 320)):0 "$1" /dev/zero
 }
 
+# small_volume [OPTION...]: `img`, with the files that it makes in the directory `source`.
+small_volume() {
+    mkdir -p source/dir
+    echo hello >source/file
+    seq 30000 >source/dir/numbers
+    ln -s dir/numbers source/link
+    mkfs-stratafs --size 16M --from source "$@" img >/dev/null
+}
+
 free_blocks() {
     stat -f -c %f mnt
 }

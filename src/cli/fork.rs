@@ -6,10 +6,12 @@ use std::path::PathBuf;
 
 use super::volume::VolumeArgs;
 use crate::Result;
+use crate::error::path_refusal;
 use crate::fuse::control::Client;
 use crate::os::mountinfo;
 use crate::text::parse_size;
 use crate::tools::fork::{ForkOptions, fork_with, hold_in_image};
+use crate::volume::device::Images;
 
 #[derive(clap::Args)]
 pub(super) struct ForkArgs {
@@ -30,24 +32,38 @@ pub(super) struct ForkArgs {
 
 pub(super) fn execute(ForkArgs { snapshot, size, force, volume, new }: ForkArgs) -> Result<()> {
     let (mut images, mut snapshot) = (volume.images(), snapshot.map(OsString::into_vec));
-    let mut writer = mountinfo::written_at(&volume.path);
+    let mut named = None;
     if let Some(mut daemon) = volume.daemon()? {
         let source = daemon.source()?;
         images.paths = source.images.into_iter().map(PathBuf::from).collect();
         images.bases = source.bases.into_iter().map(PathBuf::from).collect();
         snapshot = snapshot.or(source.snapshot);
-        writer = match source.is_writable {
-            true => Some(volume.path.clone()),
-            false => mountinfo::written_at(&images.paths[0]),
-        };
-    }
-    let hold = |name: Option<&[u8]>| {
-        // The mount may be a throwaway one, or another user's.
-        let daemon = writer.as_ref().and_then(|point| Client::connect(point).ok());
-        match daemon.and_then(|mut daemon| daemon.source().is_ok().then_some(daemon)) {
-            Some(mut daemon) => daemon.hold(name),
-            None => hold_in_image(&images, name),
+        if !serves(&mut daemon, &images) {
+            let why = format!("its image {} was moved or replaced; put it back", images.name());
+            return Err(path_refusal(&volume.path, why));
         }
+        named = source.is_writable.then_some(&volume.path);
+    }
+    let hold = |name: Option<&[u8]>| match named
+        .map(|it| Client::connect(it))
+        .or_else(|| writer(&images).map(Ok))
+    {
+        Some(daemon) => daemon?.hold(name),
+        None => hold_in_image(&images, name),
     };
     fork_with(&images, &new, &ForkOptions { snapshot, size, force }, &hold).map(drop)
+}
+
+fn serves(daemon: &mut Client, images: &Images) -> bool {
+    daemon.info().is_ok_and(|about| images.uuid().is_some_and(|it| it.to_string() == about.uuid))
+}
+
+/// The daemon that writes `images`. Other mounts of them may be throwaway ones, or another user's.
+fn writer(images: &Images) -> Option<Client> {
+    let table = std::fs::read(mountinfo::PATH).ok()?;
+    let paths: Vec<_> = images.paths.iter().flat_map(|path| path.canonicalize()).collect();
+    let rows = mountinfo::rows(&table).filter(|it| paths.contains(&it.image) && !it.is_read_only());
+    rows.flat_map(|row| Client::connect(&row.point)).find_map(|mut daemon| {
+        (daemon.source().is_ok() && serves(&mut daemon, images)).then_some(daemon)
+    })
 }

@@ -17,7 +17,7 @@ const MAGIC: &[u8; 8] = b"STRABASE";
 /// The most forks in a chain.
 pub(crate) const MAX_DEPTH: u8 = 16;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct BaseRecord {
     pub uuid: Uuid,
     /// The file table that the fork began with. Its checksum stands for all that the fork needs.

@@ -12,6 +12,9 @@ use crate::store::pins::{Exclusion, Pins};
 use crate::text::escape;
 use crate::{Error, Result};
 
+/// That of the name which [`Fs::hold`] gives to a snapshot.
+pub(crate) const HOLD_NAME_LENGTH: usize = "fork-".len() + 12;
+
 /// What the opener of a volume's images knows, and no layer below `fs` does.
 #[derive(Clone, Default)]
 pub(crate) struct Surroundings {

@@ -48,12 +48,6 @@ pub(crate) fn mounted_at(image: &Path) -> Option<PathBuf> {
     mount_point(&std::fs::read(PATH).ok()?, &image.canonicalize().ok()?)
 }
 
-/// As [`mounted_at`], for a mount that is writable.
-pub(crate) fn written_at(image: &Path) -> Option<PathBuf> {
-    let (table, image) = (std::fs::read(PATH).ok()?, image.canonicalize().ok()?);
-    rows(&table).find(|row| row.image == image && !row.is_read_only()).map(|row| row.point)
-}
-
 fn mount_point(table: &[u8], image: &Path) -> Option<PathBuf> {
     rows(table).rfind(|row| row.image == image).map(|row| row.point)
 }

@@ -8,14 +8,24 @@ use std::sync::Arc;
 
 /// Locks that other programs see, one for each id of a snapshot.
 pub(crate) trait PinLocks: Send + Sync {
-    /// Takes one as a reader, for good. Says no while a writer excludes it.
-    fn pin(&self, id: u64) -> bool;
+    /// Takes one as a reader, for good.
+    fn pin(&self, id: u64) -> Pinning;
 
     /// Takes some as the writer. Says no if a reader has any of them.
     fn exclude(&self, ids: Range<u64>) -> bool;
 
     /// Takes back [`PinLocks::exclude`].
     fn admit(&self, ids: Range<u64>);
+}
+
+/// The end of one attempt at a pin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pinning {
+    Taken,
+    /// A writer is taking the snapshot away.
+    Excluded,
+    /// A program that knows nothing of pins has locked the whole image.
+    Covered,
 }
 
 /// Those of one volume. Where there are no locks, everything is allowed.
@@ -26,8 +36,8 @@ pub(crate) struct Pins(pub Option<Arc<dyn PinLocks>>);
 pub(crate) struct Exclusion(Pins, Range<u64>);
 
 impl Pins {
-    pub fn pin(&self, id: u64) -> bool {
-        self.0.as_ref().is_none_or(|locks| locks.pin(id))
+    pub fn pin(&self, id: u64) -> Pinning {
+        self.0.as_ref().map_or(Pinning::Taken, |locks| locks.pin(id))
     }
 
     pub fn exclude(&self, ids: Range<u64>) -> Option<Exclusion> {

@@ -22,7 +22,15 @@ pub(crate) fn compacted(old: &Ram, compression: Option<Compression>) -> Result<A
 
 /// As [`compacted`], on any disk that has the fixed blocks.
 pub(crate) fn compact_onto(old: &Ram, new: Store, compression: Option<Compression>) -> Result<()> {
-    let old: Store = Arc::new(old.clone());
+    compact_store(Arc::new(old.clone()), new, compression)
+}
+
+/// As [`compact_onto`], from a store that may have bases.
+pub(crate) fn compact_store(
+    old: Store,
+    new: Store,
+    compression: Option<Compression>,
+) -> Result<()> {
     let source = Source::open(old.clone())?;
     let sizing = Sizing::Growing(Superblock::load(&old)?.root.blocks);
     let new = NewDisk::begin(new, "new", sizing, [0, u64::MAX])?;

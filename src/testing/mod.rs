@@ -5,6 +5,8 @@ pub(crate) mod compact;
 pub(crate) mod conformance;
 #[cfg(test)]
 mod crash_tests;
+#[cfg(test)]
+pub(crate) mod fork;
 pub mod fuzz;
 #[cfg(test)]
 pub(crate) mod instruments;

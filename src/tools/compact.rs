@@ -57,7 +57,10 @@ pub(crate) fn compact(
         let why = "only one image file can be compacted in place; name a NEW image to write";
         return Err(refusal(&old.name, why));
     }
-    new.iter().try_for_each(|new| check_distinct(&old, new, images))?;
+    if let Some(new) = new {
+        check_distinct(&old, new, images)?;
+        old.check_no_base_in(&images.elsewhere(new))?;
+    }
     held.iter().try_for_each(|image| image.exclude_readers())?;
     let targets = images.elsewhere(new.unwrap_or(&images.paths[0]));
     let (size, force) = (options.size, options.force || held.is_some());

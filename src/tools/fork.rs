@@ -10,13 +10,14 @@ use uuid::Uuid;
 
 use super::assemble::{NewDisk, Sizing};
 use super::make::MakeOptions;
-use super::make::staging::{NewImages, is_same_file};
+use super::make::staging::NewImages;
 use crate::error::{path_refusal, refusal};
 use crate::format::base::{BaseRecord, MAX_DEPTH};
 use crate::format::header::Header;
 use crate::format::inode::Time;
 use crate::format::layout::AMPLE_VOLUME_BLOCKS;
 use crate::format::root::Root;
+use crate::fs::holds::HOLD_NAME_LENGTH;
 use crate::layers::nbd::is_uri;
 use crate::layers::tree::superblock::Superblock;
 use crate::store::Access;
@@ -65,19 +66,25 @@ pub(crate) fn fork_with(
     options: &ForkOptions,
     hold: Hold<'_>,
 ) -> Result<bool> {
-    if images.paths.iter().any(|old| is_same_file(old, new)) {
-        return Err(path_refusal(new, "is the image to be forked; name a new one"));
-    }
     let name = options.snapshot.as_deref();
-    let (depth, usual) = Device::beside_writer(images, |device, _| {
-        Ok((device.bases().count(), Superblock::load(&device.store)?.root.blocks))
+    let (old, root) = Device::beside_writer(images, |device, _| {
+        Superblock::load(&device.store).map(|found| (device, found.root))
     })?;
-    check_depth(depth, &images.name())?;
+    let target = images.elsewhere(new);
+    if target.uuid() == Some(root.uuid) {
+        return Err(path_refusal(new, "is the image to be forked, or a copy; name a new one"));
+    }
+    old.check_no_base_in(&target)?;
+    check_depth(old.bases().count(), &old.name)?;
+    drop(old);
     let pinned = name.map(|name| Device::open_frozen(images, Some(name))).transpose()?;
     let making = MakeOptions { size: options.size, force: options.force, ..Default::default() };
-    let target = NewImages::prepare(&images.elsewhere(new), &making, None)?;
-    let begun = target.begin(&making, usual.max(AMPLE_VOLUME_BLOCKS), true);
+    let target = NewImages::prepare(&target, &making, None)?;
+    let begun = target.begin(&making, root.blocks.max(AMPLE_VOLUME_BLOCKS), true);
     let (device, disk) = begun.map_err(|error| target.by_final_names(error))?;
+
+    // A hold outlives a failure, so all that can be refused comes before it.
+    let mut record = places(images, new, name)?;
 
     let is_held =
         |base: &Device| frozen(base).is_ok_and(|it| it.snapshot.iter().any(|it| it.is_held));
@@ -86,13 +93,19 @@ pub(crate) fn fork_with(
         Some(base) => (base, hold(name).map(drop)),
         None => match hold(None) {
             Ok(name) => (Device::open_frozen(images, Some(&name))?, Ok(())),
-            Err(error) => (Device::open_frozen(images, None)?, Err(error)),
+            Err(error) => match Device::open_frozen(images, None) {
+                Ok(base) => (base, Err(error)),
+                Err(next) if next.to_string().starts_with(&error.to_string()) => return Err(next),
+                Err(next) => return Err(Error::Unusable(format!("{error}; {next}"))),
+            },
         },
     };
-    let written = record(&base, images, new).and_then(|record| {
-        let device = write(device, &disk, Base::new(base, images), Some(&record))?;
-        device.store.release()
-    });
+    let Frozen { header, root, snapshot, .. } = frozen(&base)?;
+    (record.uuid, record.table) = (header.uuid, root.table);
+    record.depth = base.bases().count() as u8 + 1;
+    record.snapshot = snapshot.as_ref().map(|one| one.name.clone()).unwrap_or_default();
+    let written = write(device, &disk, Base::new(base, images), Some(&record))
+        .and_then(|device| device.store.release());
     written.map_err(|error| target.by_final_names(error.of_image(&target.name)))?;
     target.publish()?;
     if let Err(error) = &held {
@@ -132,11 +145,7 @@ fn write(
     record: Option<&BaseRecord>,
 ) -> Result<Device> {
     let Frozen { header, root, logged, .. } = frozen(&base.device)?;
-    let created = Time::from(SystemTime::now()).seconds;
-    let header = Header::new(Uuid::new_v4(), created, &header.label)?;
-    let &Root { commit, reserved, table, frames, bases, .. } = root;
-    let root = Root { commit, reserved, table, frames, bases: bases + 1, ..Root::default() };
-    disk.finish_fork(header, root, record.map(BaseRecord::encode).transpose()?)?;
+    assemble(disk, header, root, record)?;
     let device = device.over(base.clone());
     if !logged.is_empty() {
         stack::replay(device.store(), logged)?;
@@ -144,7 +153,22 @@ fn write(
     Ok(device)
 }
 
-fn record(base: &Device, images: &Images, fork: &Path) -> Result<BaseRecord> {
+/// Makes a volume on `disk` whose files are those of `root`, which is its base's as `header` is.
+pub(crate) fn assemble(
+    disk: &NewDisk,
+    header: &Header,
+    root: &Root,
+    record: Option<&BaseRecord>,
+) -> Result<()> {
+    let created = Time::from(SystemTime::now()).seconds;
+    let header = Header::new(Uuid::new_v4(), created, &header.label)?;
+    let &Root { commit, reserved, table, frames, bases, .. } = root;
+    let root = Root { commit, reserved, table, frames, bases: bases + 1, ..Root::default() };
+    disk.finish_fork(header, root, record.map(BaseRecord::encode).transpose()?)
+}
+
+/// A record of where `images` lie, as seen from `fork`. It is known to fit its block.
+fn places(images: &Images, fork: &Path, snapshot: Option<&[u8]>) -> Result<BaseRecord> {
     let real = |path: &Path| path.canonicalize().map_err(|it| Error::io(escape_path(path), it));
     let folder = match fork.canonicalize() {
         _ if is_uri(fork) => PathBuf::from("/"),
@@ -155,14 +179,10 @@ fn record(base: &Device, images: &Images, fork: &Path) -> Result<BaseRecord> {
         true => Ok([path.clone(), path.clone()]),
         false => real(path).map(|path| [relative(&folder, &path), path]),
     };
-    let Frozen { header, root, snapshot, .. } = frozen(base)?;
-    Ok(BaseRecord {
-        uuid: header.uuid,
-        table: root.table,
-        depth: base.bases().count() as u8 + 1,
-        snapshot: snapshot.as_ref().map(|one| one.name.clone()).unwrap_or_default(),
-        images: images.paths.iter().map(both).collect::<Result<_>>()?,
-    })
+    let images = images.paths.iter().map(both).collect::<Result<_>>()?;
+    let snapshot = snapshot.map_or(vec![0; HOLD_NAME_LENGTH], Vec::from);
+    let record = BaseRecord { snapshot, images, ..BaseRecord::default() };
+    record.encode().map(|_| record).map_err(|error| error.of_image(&escape_path(fork)))
 }
 
 /// The way from `folder` to `path`. Both are absolute, with no symbolic links.

@@ -61,7 +61,7 @@ fn faithfully_compacted(old: &Arc<Ram>, compression: Option<Compression>) -> Arc
     new
 }
 
-fn assert_matches(fs: &Fs, model: &Model, saved: &[(String, Model)]) {
+pub(super) fn assert_matches(fs: &Fs, model: &Model, saved: &[(String, Model)]) {
     assert_eq!(model::listing(fs, ROOT).unwrap(), model.listing());
     assert_eq!(fs.snapshots().len(), saved.len());
     for (name, model) in saved {

@@ -3,6 +3,7 @@
 mod compaction;
 mod faults;
 mod files;
+mod forks;
 pub(crate) mod freeing;
 mod growth;
 mod misreads;

@@ -2,6 +2,9 @@
 //!
 //! Inode `n + 1` here is inode `n` of the base. So a chain of forks is a chain of these.
 
+#[cfg(test)]
+mod tests;
+
 use std::ops::Range;
 
 use crate::Result;
@@ -57,6 +60,10 @@ impl BlockStore for Based {
 
     fn sync(&self, ino: Ino) -> Result<()> {
         self.changeable(ino)?.sync(ino)
+    }
+
+    fn sync_run(&self, ino: Ino, run: Range<u64>) -> Result<()> {
+        self.changeable(ino)?.sync_run(ino, run)
     }
 
     fn release(&self) -> Result<()> {

@@ -1,6 +1,7 @@
 use std::thread;
 
 use super::*;
+use crate::layers::based::Based;
 use crate::layers::ram::Ram;
 use crate::testing::conformance::{self, Subject, stamped};
 use crate::testing::instruments::{Call, Faults, When};
@@ -374,4 +375,71 @@ fn hinted_blocks_hold_at_most_half_of_the_slots() {
         thread::yield_now();
     }
     assert_eq!(rig.stats().cache.read_ahead, 32);
+}
+
+/// A cache over a disk and two bases, whose blocks are stamped with their inode.
+fn over_bases(slots: usize, policy: Policy, mode: WriteMode) -> (Cache, [Arc<Ram>; 3]) {
+    let disks = [0, 1, 2].map(|ino| {
+        let ram = Arc::new(Ram::new(50));
+        ram.write(DISK, 0, &stamped(0..50, ino)).map(|()| ram).unwrap()
+    });
+    let below = crate::testing::fork::stacked(&disks);
+    (Cache::new(below, slots, policy, mode), disks)
+}
+
+#[test]
+fn one_address_in_several_inodes_is_several_blocks() {
+    let mut rng = crate::testing::rng();
+    for (policy, mode) in POLICIES.into_iter().zip([WriteMode::Back, WriteMode::Through]) {
+        let (cache, disks) = over_bases(64, policy, mode);
+        let mut model = [0, 1, 2].map(|ino| stamped(0..50, ino));
+        for version in 3..3000 {
+            let (ino, start) = (rng.usize(..3), rng.u64(..50));
+            let run = start..rng.u64(start..=50);
+            let part = run.start as usize..run.end as usize;
+            match rng.u8(..4) {
+                0 => {
+                    cache.write(DISK, start, &stamped(run.clone(), version)).unwrap();
+                    model[0][part].clone_from_slice(&stamped(run, version));
+                }
+                1 => {
+                    let hint = rng.choice([Hint::ReadSoon, Hint::Unneeded, Hint::Suspect]);
+                    cache.hint(Ino(ino as u64), run, hint.unwrap());
+                }
+                _ => assert_eq!(cache.read(Ino(ino as u64), run).unwrap(), model[ino][part]),
+            }
+        }
+        cache.sync(DISK).unwrap();
+        assert_eq!(disks.map(|disk| disk.read(DISK, 0..50).unwrap()), model);
+    }
+}
+
+#[test]
+fn a_base_is_cached_and_nothing_changes_it_or_takes_it_for_the_disk() {
+    let (cache, disks) = over_bases(200, Policy::Clock, WriteMode::Back);
+    cache.read(Ino(1), 0..50).unwrap();
+    cache.write(DISK, 0, &stamped(0..10, 7)).unwrap();
+    let changes = [
+        cache.write(Ino(1), 0, &stamped(0..1, 7)),
+        cache.discard(Ino(1), 0..1),
+        cache.set_size(Ino(1), 1),
+    ];
+    assert_eq!(changes.map(|it| it.unwrap_err().errno()), [libc::EROFS; 3]);
+    assert!(cache.read(Ino(1), 49..51).is_err() && cache.read(Ino(3), 0..1).is_err());
+    cache.hint(Ino(1), 0..50, Hint::Freed);
+    cache.set_size(DISK, 10).unwrap();
+    assert_eq!(cache.read(DISK, 0..10).unwrap(), stamped(0..10, 7));
+
+    disks[1].write(DISK, 0, &stamped(0..50, 9)).unwrap();
+    assert_eq!(cache.read(Ino(1), 0..50).unwrap(), stamped(0..50, 1));
+    cache.hint(Ino(1), 0..50, Hint::Suspect);
+    assert_eq!(cache.read(Ino(1), 0..50).unwrap(), stamped(0..50, 9));
+}
+
+#[test]
+fn a_cache_over_a_base_conforms() {
+    conformance::check(Subject::Disk, || {
+        let below = Based { own: Arc::new(Ram::new(0)), base: Arc::new(Ram::new(9)) };
+        Arc::new(Cache::new(Arc::new(below), 100, Policy::Clock, WriteMode::Back))
+    });
 }

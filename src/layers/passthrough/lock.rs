@@ -9,8 +9,9 @@
 //! waited for.
 //!
 //! The reader of a snapshot takes neither lock. It *pins* the snapshot, with a shared lock on a byte
-//! of its own. On a network filesystem `flock` covers those bytes too, so a writer there gives them
-//! up again, and one that finds a pin locks the bytes before them in place of `flock`.
+//! of its own. On a network filesystem `flock` covers those bytes too, so a writer there locks the
+//! bytes before them in its place. To unlock the pins' bytes would not do: an NFS client asks for
+//! the whole `flock` again once its server has restarted.
 
 use std::fs::{self, File, TryLockError};
 use std::io;
@@ -25,7 +26,7 @@ use nix::fcntl::{FcntlArg, fcntl};
 
 use super::{Access, Passthrough, host};
 use crate::error::path_refusal;
-use crate::store::pins::PinLocks;
+use crate::store::pins::{PinLocks, Pinning};
 use crate::text::escape_path;
 use crate::{Error, Result};
 
@@ -40,6 +41,10 @@ const MARK: i64 = i64::MAX - 1;
 const IN_USE: i64 = i64::MAX - 3;
 /// A byte for each id of a snapshot.
 const PINS: Range<i64> = i64::MAX - (1 << 24)..i64::MAX - (1 << 23);
+/// What a writer locks where `flock` would cover the pins. It must not touch them.
+const BEFORE_PINS: Range<i64> = 0..PINS.start - 1;
+/// Such a writer locks this as a process, since `/proc/locks` names no holder for the other bytes.
+const SIGNATURE: i64 = i64::MAX - 5;
 /// The kernel's own ENOTSUPP, which some filesystems let out.
 const NOT_SUPPORTED: i32 = 524;
 
@@ -60,15 +65,17 @@ pub(super) fn acquire(
     mounted_at: impl FnOnce() -> Option<PathBuf>,
 ) -> Result<Option<Errno>> {
     let mut since = Instant::now();
-    let may_meet_pins = access == Access::Write && !host::is_local(file);
+    let may_meet_pins = access == Access::Write
+        && !host::is_local(file)
+        && file.metadata().is_ok_and(|it| it.is_file());
     loop {
-        let attempt = try_both(
-            |take| lock_bytes(file, IN_USE..IN_USE + 1, take.then_some(access)),
-            |take| match may_meet_pins {
-                true => flock_around_pins(file, take),
-                false => flock(file, take.then_some(access)),
-            },
-        );
+        let byte = |take: bool| lock_bytes(file, IN_USE..IN_USE + 1, take.then_some(access));
+        let attempt = match if may_meet_pins { flock_covers_bytes(file, path) } else { Some(false) }
+        {
+            Some(false) => try_both(byte, |take| flock(file, take.then_some(access))),
+            Some(true) => try_both(byte, |take| lock_around_pins(file, take)),
+            None => Ok(Attempt::Busy),
+        };
         match attempt
             .map_err(|cause| Error::io(format!("{}: locking", escape_path(path)), cause))?
         {
@@ -132,22 +139,28 @@ fn flock(file: &File, access: Option<Access>) -> io::Result<Attempt> {
     }
 }
 
-/// As `flock`, for a writer on a host that may take that for a lock on every byte.
-fn flock_around_pins(file: &File, take: bool) -> io::Result<Attempt> {
-    let attempt = flock(file, take.then_some(Access::Write))?;
-    match (take, attempt) {
-        // An NFS client sends an unlock only for bytes that it knows to be locked in the same way.
-        (true, Attempt::Taken)
-            if lock_bytes(file, PINS, Some(Access::Write))? == Attempt::Taken =>
-        {
-            lock_bytes(file, PINS, None)
+/// Whether the host makes `flock` a lock on every byte. That cannot be tried beside a writer.
+fn flock_covers_bytes(file: &File, path: &Path) -> Option<bool> {
+    // An open for reading alone may get an NFS delegation, which would keep our locks from the server.
+    let Ok(other) = File::options().read(true).write(true).open(path) else { return Some(false) };
+    match flock(&other, Some(Access::Read)) {
+        Ok(Attempt::Taken) => {
+            let is_covered = holder_of(file, 0..1).is_some();
+            let _ = flock(&other, None);
+            Some(is_covered)
         }
-        (true, Attempt::Busy) if holder_of(file, PINS).is_some_and(|it| it >= PINS.start) => {
-            lock_bytes(file, 0..PINS.start, Some(Access::Write))
-        }
-        (false, _) => lock_bytes(file, 0..PINS.start, None),
-        _ => Ok(attempt),
+        Ok(Attempt::Busy) => None,
+        _ => Some(false),
     }
+}
+
+/// Stands for a writer's `flock` on such a host.
+fn lock_around_pins(file: &File, take: bool) -> io::Result<Attempt> {
+    let attempt = lock_bytes(file, BEFORE_PINS, take.then_some(Access::Write))?;
+    if take && attempt == Attempt::Taken {
+        let _ = fcntl(file, FcntlArg::F_SETLK(&bytes(SIGNATURE..SIGNATURE + 1, libc::F_RDLCK)));
+    }
+    Ok(attempt)
 }
 
 fn pin_bytes(ids: Range<u64>) -> Range<i64> {
@@ -157,21 +170,30 @@ fn pin_bytes(ids: Range<u64>) -> Range<i64> {
 
 /// A host that has no such locks, or fails at them, stops nobody. Checksums then report the loss.
 impl PinLocks for Passthrough {
-    fn pin(&self, id: u64) -> bool {
-        let attempt = lock_bytes(&self.file, pin_bytes(id..id + 1), Some(Access::Read));
-        !matches!(attempt, Ok(Attempt::Busy))
+    fn pin(&self, id: u64) -> Pinning {
+        let byte = pin_bytes(id..id + 1);
+        match lock_bytes(&self.file, byte.clone(), Some(Access::Read)) {
+            Ok(Attempt::Busy) if is_covered(&self.file, byte) => Pinning::Covered,
+            Ok(Attempt::Busy) => Pinning::Excluded,
+            _ => Pinning::Taken,
+        }
     }
 
     fn exclude(&self, ids: Range<u64>) -> bool {
         let bytes = pin_bytes(ids);
         // A host that takes our own `flock` for another's lock on every byte shows no pin.
         !matches!(lock_bytes(&self.file, bytes.clone(), Some(Access::Write)), Ok(Attempt::Busy))
-            || holder_of(&self.file, bytes).is_some_and(|start| start < PINS.start)
+            || is_covered(&self.file, bytes)
     }
 
     fn admit(&self, ids: Range<u64>) {
         let _ = lock_bytes(&self.file, pin_bytes(ids), None);
     }
+}
+
+/// Whether the lock on these pins' bytes is one that knows nothing of pins.
+fn is_covered(file: &File, pins: Range<i64>) -> bool {
+    holder_of(file, pins).is_some_and(|start| start < PINS.start)
 }
 
 fn lock_bytes(file: &File, run: Range<i64>, access: Option<Access>) -> io::Result<Attempt> {
@@ -262,7 +284,9 @@ fn holder_was_killed(file: &File) -> bool {
     // The device is left out: on btrfs and overlayfs it is not the one that `stat` gives.
     let inode = format!(":{}", metadata.ino());
     locks.lines().any(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
-        [_, "FLOCK", _, _, pid, id, ..] => id.ends_with(&inode) && has_sigkill_pending(pid),
+        [_, "FLOCK" | "POSIX", _, _, pid, id, ..] => {
+            id.ends_with(&inode) && has_sigkill_pending(pid)
+        }
         _ => false,
     })
 }

@@ -8,6 +8,7 @@ use tempfile::NamedTempFile;
 
 use super::*;
 use crate::store::direct::Direct;
+use crate::store::pins::{PinLocks, Pinning};
 use crate::testing::conformance::{self, Subject, stamped};
 
 fn image(blocks: u64) -> NamedTempFile {
@@ -256,4 +257,27 @@ fn after_too_long_a_pause_nothing_changes() {
         assert!(change.unwrap_err().is_interruption());
     }
     assert_eq!(fs::read(image.path()).unwrap(), *stamped(0..1, 1)[0]);
+}
+
+#[test]
+fn a_pin_and_an_exclusion_of_one_snapshot_keep_each_other_out() {
+    let image = image(1);
+    let (writer, reader) =
+        (open(&image, Access::Write), Passthrough::open_beside_writer(image.path()).unwrap());
+    assert_eq!(reader.pin(1), Pinning::Taken);
+    assert!(!writer.exclude(1..2) && !writer.exclude(0..u64::MAX) && writer.exclude(2..3));
+    assert_eq!(reader.pin(2), Pinning::Excluded);
+    writer.admit(2..3);
+    assert_eq!(reader.pin(2), Pinning::Taken);
+    drop(reader);
+    assert!(writer.exclude(0..u64::MAX));
+}
+
+#[test]
+fn a_lock_on_every_byte_is_told_from_an_exclusion() {
+    let image = image(1);
+    let whole =
+        libc::flock { l_type: libc::F_WRLCK as i16, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
+    fcntl(image.as_file(), FcntlArg::F_OFD_SETLK(&whole)).unwrap();
+    assert_eq!(Passthrough::open_beside_writer(image.path()).unwrap().pin(1), Pinning::Covered);
 }

@@ -43,6 +43,9 @@ pub(super) struct History {
 
 /// The one device that a volume's disks make.
 pub(super) fn join(mut disks: Vec<Store>) -> Result<Store> {
+    if crate::testing::fork::is_fork(&disks[0]) {
+        return Ok(crate::testing::fork::joined(disks.into_iter()));
+    }
     match Span::open(&crate::layers::span::tests::parts(disks.clone()))? {
         Some(span) => Ok(Arc::new(span)),
         None => disks.pop().ok_or_else(|| Error::Bug("no disk".into())),

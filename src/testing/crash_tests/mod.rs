@@ -6,6 +6,7 @@
 
 mod base;
 mod failures;
+mod fork;
 mod freeing;
 mod history;
 mod judge;

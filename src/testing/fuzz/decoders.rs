@@ -5,6 +5,7 @@ use std::time::SystemTime;
 
 use super::image::seal_record;
 use super::sample;
+use crate::format::base::BaseRecord;
 use crate::format::bucket::{Bucket, BucketEntry, END_POSITION};
 use crate::format::frames::{Frame, FrameDraft, Frames, IndexBlock, MAX_FRAME_BYTES};
 use crate::format::header::{self, Features, Header};
@@ -21,9 +22,9 @@ use crate::fs::{Fs, XattrMode};
 use crate::store::{BLOCK_SIZE, Block, Ino};
 use crate::volume::stack;
 
-const DECODERS: [fn(&[u8]); 16] = [
+const DECODERS: [fn(&[u8]); 17] = [
     header, root, pointer, file_entry, summary, inode, table_head, bucket, xattrs, acl, record,
-    snapshot, heartbeat, spare, index, frame,
+    snapshot, heartbeat, spare, index, frame, base,
 ];
 
 /// The first byte of `input` chooses a decoder, which gets the rest.
@@ -47,11 +48,22 @@ fn header(bytes: &[u8]) {
 }
 
 fn root(bytes: &[u8]) {
-    for required in [0, Features::GROWS, Features::OF_ROOT] {
+    for required in [
+        0,
+        Features::GROWS,
+        Features::FORK,
+        Features::GROWS | Features::COMPRESSED,
+        Features::OF_ROOT,
+    ] {
         let features = Features { required, ..Features::default() };
         let Ok(root) = Root::decode(&sealed(b"STRAROOT", bytes), &features) else { continue };
         assert_eq!(Root::decode(&root.encode(), &features).unwrap(), root);
     }
+}
+
+fn base(bytes: &[u8]) {
+    let Ok(record) = BaseRecord::decode(&sealed(b"STRABASE", bytes)) else { return };
+    assert_eq!(BaseRecord::decode(&record.encode().unwrap()).unwrap(), record);
 }
 
 fn index(bytes: &[u8]) {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::edit::{EDIT_SIZE, SAMPLE, edited};
 use super::frames::{self, SAMPLES};
 use super::sample;
+use crate::format::base::BaseRecord;
 use crate::format::frames::MAX_FRAME_BYTES;
 use crate::format::header::Features;
 use crate::format::inode::FIRST_INO;
@@ -107,9 +108,22 @@ fn a_frame_gets_no_more_memory_than_the_index_may_give_it() {
 #[test]
 fn a_log_whose_bitmap_would_lie_past_the_end_of_the_image_is_refused() {
     let log = GROUP_BLOCKS + FIXED_BLOCKS..GROUP_BLOCKS + 64;
-    let features = Features { required: Features::OF_ROOT, ..Features::default() };
+    let features =
+        Features { required: Features::GROWS | Features::COMPRESSED, ..Features::default() };
     for length in [GROUP_BLOCKS, log.start - 1, log.start] {
         let root = Root { log: log.clone(), length: Some(length), ..SAMPLES[0].root.clone() };
         assert_eq!(Root::decode(&root.encode(), &features).is_ok(), length == log.start);
+    }
+}
+
+#[test]
+fn edits_of_a_base_record_are_survived() {
+    let (mut rng, images) = (rng(), vec![["../a".into(), "/a".into()]; 2]);
+    let record = BaseRecord { depth: 1, snapshot: b"name".into(), images, ..Default::default() };
+    assert_eq!(BaseRecord::decode(&record.encode().unwrap()).unwrap(), record);
+    for _ in 0..rounds(2000, 1_000_000) {
+        let mut input = [&[16], &record.encode().unwrap()[16..]].concat();
+        (0..rng.u8(1..4)).for_each(|_| input[rng.usize(1..128)] = rng.u8(..) >> rng.u8(..8));
+        super::decoders(&input);
     }
 }

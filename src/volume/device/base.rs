@@ -1,16 +1,20 @@
 //! Finds the base of a fork, and puts its disks behind the fork's own.
 //!
 //! A path only says where to look. The base is known by its UUID, and by having the very file table
-//! that the fork began with, in any snapshot or as its live files.
+//! that the fork began with, in any snapshot or as its live files. Its own base is sought only once
+//! it has been found, so the work grows with the length of a chain and no faster.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+
+use uuid::Uuid;
 
 use super::{Device, Images, Locking};
 use crate::error::refusal;
 use crate::format::base::BaseRecord;
 use crate::format::header::Features;
 use crate::format::layout::{BASE_RECORD, both_copies};
+use crate::format::snapshot::Snapshot;
 use crate::fs::BaseInfo;
 use crate::layers::based::Based;
 use crate::layers::nbd::is_uri;
@@ -43,6 +47,20 @@ impl Device {
     /// Its base, that one's base, and so on.
     pub(crate) fn bases(&self) -> impl Iterator<Item = &Base> {
         std::iter::successors(self.base.as_deref(), |base| base.device.base.as_deref())
+    }
+
+    /// Refuses to write over `new` if it holds one of its bases. Any name may stand for that: a link,
+    /// a device, an export, or another view of a shared folder.
+    pub(crate) fn check_no_base_in(&self, new: &Images) -> Result<()> {
+        let uuid = new.uuid();
+        let mut bases = self.bases().map(|base| &base.device);
+        bases.find(|base| base.frozen.iter().any(|it| Some(it.header.uuid) == uuid)).map_or(
+            Ok(()),
+            |base| {
+                let why = format!("holds {}, a base of {}, or a copy of it", base.name, self.name);
+                Err(refusal(&new.name(), &format!("{why}; name another NEW image")))
+            },
+        )
     }
 
     pub(crate) fn over(self, base: Arc<Base>) -> Device {
@@ -78,17 +96,21 @@ impl Device {
     }
 }
 
+impl Images {
+    /// That of the volume on the first image, whoever writes it.
+    pub(crate) fn uuid(&self) -> Option<Uuid> {
+        let members = self.open_each_with(Access::Read, Locking::None).ok()?;
+        span::identify(&members.first()?.into()).map(|(uuid, _)| uuid)
+    }
+}
+
 /// Tries the paths that the user gave, then those from the fork's directory, then those from the root.
 fn find(record: &BaseRecord, fork: &Images) -> Result<Arc<Base>> {
     if fork.depth.is_some_and(|above| record.depth + 1 != above) {
         return Err(Error::damaged("its chain of bases does not lead to an end"));
     }
     let reach = |paths| Images { paths, depth: Some(record.depth), ..fork.clone() };
-    let is_member = |path: &&PathBuf| {
-        let opened = reach(vec![path.into()]).open_each_with(Access::Read, Locking::None);
-        let found = opened.ok().and_then(|members| span::identify(&members.first()?.into()));
-        found.is_some_and(|(uuid, _)| uuid == record.uuid)
-    };
+    let is_member = |path: &&PathBuf| fork.elsewhere(path).uuid() == Some(record.uuid);
     let given: Vec<PathBuf> = fork.bases.iter().filter(is_member).cloned().collect();
     let folder = |fork: &PathBuf| Some(fork.canonicalize().ok()?.parent()?.to_owned());
     let beside = |folder: PathBuf| record.images.iter().map(|it| join(&folder, &it[0])).collect();
@@ -101,7 +123,10 @@ fn find(record: &BaseRecord, fork: &Images) -> Result<Arc<Base>> {
     let mut first_error = None;
     for images in if given.is_empty() { places } else { vec![given] }.into_iter().map(reach) {
         match open(record, &images) {
-            Ok(device) => return Ok(Base::new(device, &images)),
+            Ok(device) => {
+                let within = |error| Error::Unusable(format!("its base: {error}"));
+                return Ok(Base::new(device.with_base(&images).map_err(within)?, &images));
+            }
             Err(error) => _ = first_error.get_or_insert(error),
         }
     }
@@ -132,9 +157,14 @@ fn open(record: &BaseRecord, images: &Images) -> Result<Device> {
         let way_out = "put the right one back, or name it with --base";
         return Err(refusal(&name, &format!("is another volume, not {}; {way_out}", record.uuid)));
     }
-    let device = match Device::open_snapshot(images, &|one| one.table == record.table)? {
+    // Several may have that table, and the one that is held for the fork has its name.
+    let fit = |one: &&Snapshot| (one.name == record.snapshot, one.is_held);
+    let found = Device::open_snapshot(images, &|all| {
+        all.iter().filter(|one| one.table == record.table).max_by_key(fit)
+    })?;
+    let device = match found {
         Some(device) => Some(device),
-        None if record.snapshot.is_empty() => Some(Device::open_frozen(images, None)?),
+        None if record.snapshot.is_empty() => Some(Device::open_live(images)?),
         None => None,
     };
     let has_table =

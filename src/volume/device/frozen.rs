@@ -15,7 +15,9 @@ use crate::format::snapshot::Snapshot;
 use crate::layers::tree::rebuild::read_list;
 use crate::layers::tree::superblock::Superblock;
 use crate::layers::tree::{Snapshots, intent};
+use crate::store::pins::Pinning;
 use crate::store::{Access, DISK, Hint};
+use crate::text::escape;
 use crate::volume::stack::{Options, disk_of};
 use crate::{Error, Result};
 
@@ -35,7 +37,8 @@ pub(crate) struct Frozen {
     pub logged: Vec<Patch>,
 }
 
-type IsWanted<'a> = &'a dyn Fn(&Snapshot) -> bool;
+/// Picks one of a volume's snapshots.
+type Choose<'a> = &'a dyn Fn(&[Snapshot]) -> Option<&Snapshot>;
 
 impl Device {
     /// Opens the images as `options` need them. For a snapshot, that is beside any writer.
@@ -48,9 +51,14 @@ impl Device {
 
     /// Pins the snapshot called `name`. With none, it keeps writers off the live files.
     pub(crate) fn open_frozen(images: &Images, name: Option<&[u8]>) -> Result<Device> {
-        let Some(name) = name else { return Device::open(images, Access::Read)?.freeze() };
-        let missing = || Snapshots::missing(name).of_image(&images.name());
-        Device::open_snapshot(images, &|one| one.name == name)?.ok_or_else(missing)
+        let Some(name) = name else { return Device::open_live(images)?.with_base(images) };
+        let found = Device::open_snapshot(images, &|all| all.iter().find(|it| it.name == name))?;
+        found.ok_or_else(|| Snapshots::missing(name).of_image(&images.name()))?.with_base(images)
+    }
+
+    /// Keeps writers off the live files. It leaves the volume's base unopened.
+    pub(super) fn open_live(images: &Images) -> Result<Device> {
+        Device::join(images.open_each(Access::Read)?, Access::Read, Locking::Usual)?.freeze()
     }
 
     fn freeze(self) -> Result<Device> {
@@ -65,30 +73,37 @@ impl Device {
         Ok(Device { frozen: Some(frozen.into()), ..self })
     }
 
-    /// Pins a snapshot that `is_wanted`, if there is one.
-    pub(super) fn open_snapshot(
-        images: &Images,
-        is_wanted: IsWanted<'_>,
-    ) -> Result<Option<Device>> {
-        Device::beside_writer(images, |device, is_last_try| {
-            let frozen = device.pin(is_wanted, is_last_try)?;
+    /// Pins the snapshot that is chosen, if one is. It leaves the volume's base unopened.
+    pub(super) fn open_snapshot(images: &Images, choose: Choose<'_>) -> Result<Option<Device>> {
+        Device::keep_trying(images, |device, is_last_try| {
+            let frozen = device.pin_chosen(choose, is_last_try)?;
             Ok(frozen.map(|frozen| Device { frozen: Some(frozen.into()), ..device }))
         })
     }
 
     /// Pins the newest snapshot that `is_wanted`, within [`Device::beside_writer`].
-    pub(crate) fn pin(&self, is_wanted: IsWanted<'_>, is_last_try: bool) -> Result<Option<Frozen>> {
-        let Some(found) = self.find(is_wanted)?.and_then(|it| it.snapshot) else {
-            return Ok(None);
-        };
-        if !self.pins().pin(found.id) {
-            let why = "its writer does not let the snapshot be pinned";
-            if !is_last_try {
-                return Err(Error::Unusable(why.into()));
+    pub(crate) fn pin(
+        &self,
+        is_wanted: &dyn Fn(&Snapshot) -> bool,
+        is_last_try: bool,
+    ) -> Result<Option<Frozen>> {
+        self.pin_chosen(&|all| all.iter().rfind(|one| is_wanted(one)), is_last_try)
+    }
+
+    fn pin_chosen(&self, choose: Choose<'_>, is_last_try: bool) -> Result<Option<Frozen>> {
+        let Some(found) = self.find(choose)?.and_then(|it| it.snapshot) else { return Ok(None) };
+        match self.pins().pin(found.id) {
+            Pinning::Taken => {}
+            Pinning::Covered if is_last_try => {
+                let why = "its writer does not let the snapshot be pinned";
+                log::warn!("{}: {why}; if it is deleted, reads will fail", self.name);
             }
-            log::warn!("{}: {why}; if it is deleted, reads will fail", self.name);
+            _ => {
+                let why = "is being deleted or rewritten; wait for that to end";
+                return Err(Error::Unusable(format!("snapshot '{}' {why}", escape(&found.name))));
+            }
         }
-        self.find(&|one| (one.id, one.table) == (found.id, found.table))
+        self.find(&|all| all.iter().find(|one| (one.id, one.table) == (found.id, found.table)))
     }
 
     /// Opens the images with no lock for `work`, until that succeeds. It is told if it is the last try.
@@ -96,14 +111,20 @@ impl Device {
         images: &Images,
         work: impl Fn(Device, bool) -> Result<T>,
     ) -> Result<T> {
+        // A base is opened with tries of its own.
+        Device::keep_trying(images, |device, is_last_try| match device.with_base(images) {
+            Ok(device) => work(device, is_last_try).map(Ok),
+            Err(error) => Ok(Err(error)),
+        })?
+    }
+
+    /// As [`Device::beside_writer`], with the volume's base unopened.
+    fn keep_trying<T>(images: &Images, work: impl Fn(Device, bool) -> Result<T>) -> Result<T> {
         let mut tries = 1;
         loop {
             let members = images.open_each_with(Access::Read, Locking::None)?;
-            // A base is opened with tries of its own.
-            let outcome = match Device::join(members, Access::Read, Locking::None) {
-                Ok(device) => work(device.with_base(images)?, tries == TRIES),
-                Err(error) => Err(error),
-            };
+            let device = Device::join(members, Access::Read, Locking::None);
+            let outcome = device.and_then(|device| work(device, tries == TRIES));
             if outcome.is_ok() || tries == TRIES {
                 return outcome.map_err(|error| error.of_image(&images.name()));
             }
@@ -112,12 +133,12 @@ impl Device {
         }
     }
 
-    fn find(&self, is_wanted: IsWanted<'_>) -> Result<Option<Frozen>> {
+    fn find(&self, choose: Choose<'_>) -> Result<Option<Frozen>> {
         // A writer on another machine does not go through this one's cache.
         self.store.hint(DISK, 0..FIXED_BLOCKS, Hint::Suspect);
         let Superblock { header, root, .. } = Superblock::load(&self.store)?;
         let (all, _) = read_list(&disk_of(self.store.clone(), &root), &root)?;
-        Ok(all.into_iter().rfind(|one| is_wanted(one)).map(|one| {
+        Ok(choose(&all).cloned().map(|one| {
             let root = root.showing(one.table, one.reserved);
             Frozen { header, root, snapshot: Some(one), logged: Vec::new() }
         }))

@@ -3,6 +3,8 @@
 mod base;
 mod frozen;
 mod member;
+#[cfg(test)]
+mod tests;
 
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};

@@ -2,6 +2,7 @@
 
 mod cases;
 mod faults;
+mod forks;
 mod frames;
 mod misreads;
 mod sample;

@@ -11,7 +11,7 @@ use crate::fs::tests::{children, formatted, new_file, open, quiet};
 use crate::fs::{Allocate, Fs, Kind, NewInode, ROOT, XattrMode};
 use crate::layers::ram::Ram;
 use crate::layers::tree::walk::{Position, walk};
-use crate::store::{BLOCK_SIZE, Ino};
+use crate::store::{BLOCK_SIZE, Ino, Store};
 use crate::tools::check::finding::Subject;
 use crate::tools::check::tests::image::Image;
 use crate::volume::stack::{self, Options};
@@ -90,10 +90,7 @@ impl Image {
     }
 
     pub fn view(&self) -> Facts {
-        let fs = stack::open(self.0.clone(), &Options { read_only: true, ..quiet() }).unwrap();
-        let mut view = Facts::default();
-        view.add(&fs, ROOT);
-        view
+        Facts::of(self.0.clone())
     }
 }
 
@@ -117,6 +114,13 @@ pub struct Facts {
 }
 
 impl Facts {
+    pub fn of(disk: Store) -> Facts {
+        let fs = stack::open(disk, &Options { read_only: true, ..quiet() }).unwrap();
+        let mut view = Facts::default();
+        view.add(&fs, ROOT);
+        view
+    }
+
     fn ok<T>(&mut self, ino: Ino, result: Result<T>) -> Option<T> {
         let fail = |error: crate::Error| {
             assert_eq!(error.errno(), libc::EIO, "{error}");
