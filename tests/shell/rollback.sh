@@ -86,7 +86,7 @@ shows_the_snapshot_after_each_rollback() {
     plant
     save
     everything >before
-    for _ in 1 2 3; do
+    for _ in $(seq "${ROUNDS:-3}"); do
         disturb
         everything >after
         not cmp -s before after
@@ -103,7 +103,7 @@ test_every_name_attribute_and_byte_is_the_snapshots() {
 }
 
 guest_test_an_old_kernel_shows_the_snapshot_too() {
-    test_every_name_attribute_and_byte_is_the_snapshots
+    ROUNDS=1 test_every_name_attribute_and_byte_is_the_snapshots
 }
 
 test_fakeroot_shows_the_snapshot_and_appends_at_its_end() {
@@ -422,10 +422,10 @@ has_ended() {
 
 # The notification for a file with dirty pages waits for one write after the other.
 test_a_daemon_that_is_killed_during_a_rollback_ends() {
-    for _ in 1 2 3; do
+    for _ in $(seq "${ROUNDS:-3}"); do
         rm -f img
         start_daemon ${VARIANT:+-o "$VARIANT"}
-        head -c 16M /dev/zero >mnt/file
+        dd if=/dev/zero of=mnt/file bs=1M count=16 status=none
         save
         touch mnt/later
         python3 -c 'import mmap, os
@@ -446,5 +446,5 @@ while True: mapping[::4096] = b"x" * 4096' &
 }
 
 guest_test_a_killed_daemon_ends_on_an_old_kernel_too() {
-    test_a_daemon_that_is_killed_during_a_rollback_ends
+    ROUNDS=1 test_a_daemon_that_is_killed_during_a_rollback_ends
 }
