@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use stratafs::fuse::{Mount, Options};
-use stratafs::store::{Block, BlockStore, Hint, Ino, Stats, Store};
+use stratafs::store::{Block, BlockStore, Hint, Ino, Keys, Stats, Store};
 use stratafs::{Error, Images, Result};
 
 struct Counter {
@@ -44,6 +44,10 @@ impl BlockStore for Counter {
 
     fn hint(&self, ino: Ino, run: Range<u64>, hint: Hint) {
         self.below.hint(ino, run, hint);
+    }
+
+    fn keys(&self) -> Option<Keys> {
+        self.below.keys()
     }
 
     fn sync(&self, ino: Ino) -> Result<()> {

@@ -22,6 +22,7 @@ mod error;
 mod format;
 mod fs;
 pub mod fuse;
+mod keys;
 mod layers;
 mod os;
 mod pages;

@@ -27,6 +27,7 @@ pub(super) fn arrange(plan: &MountPlan) -> Result<()> {
         std::mem::forget(life);
         return Ok(());
     }
+    plan.images.keyring.wipe();
     let _ = SigSet::all().thread_block();
     // It must survive a kill of all that is called stratafs.
     let _ = prctl::set_name(c"auto_unmount");

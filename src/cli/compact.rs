@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::images::MemberArgs;
-use super::{interrupt, progress};
+use super::{interrupt, passphrase, progress};
 use crate::Result;
 use crate::error::path_refusal;
 use crate::format::frames::Compression;
@@ -27,6 +27,12 @@ pub(super) struct CompactArgs {
     /// Store the files as they are [default: compress if the image is compressed]
     #[arg(long, conflicts_with = "compress")]
     no_compress: bool,
+    /// Encrypt it with a new master key, under one new passphrase [default: keep its keys, if any]
+    #[arg(long)]
+    encrypt: bool,
+    /// With --encrypt: take the new passphrase from the first line of this file [default: ask twice]
+    #[arg(long, value_name = "FILE", requires = "encrypt")]
+    new_passphrase_file: Option<PathBuf>,
     /// Of the new volume, such as 512M or 4G; at least 16M [default: the size that it has]
     #[arg(short, long, value_parser = parse_size)]
     size: Option<u64>,
@@ -42,12 +48,24 @@ pub(super) struct CompactArgs {
 }
 
 pub(super) fn execute(arguments: CompactArgs) -> Result<()> {
-    let CompactArgs { compress, no_compress, size, force, members, image, new } = arguments;
+    let CompactArgs {
+        compress,
+        no_compress,
+        encrypt,
+        new_passphrase_file,
+        size,
+        force,
+        members,
+        image,
+        new,
+    } = arguments;
     if is_mount_point(&image) {
         return Err(path_refusal(&image, "is a mount point; unmount it, and name its image"));
     }
     let compression = if no_compress { Some(None) } else { compress.compress.map(Some) };
-    let (images, options) = (members.images(&image), CompactOptions { compression, size, force });
+    let images = members.images(&image)?;
+    let encrypt = encrypt.then(|| passphrase::new_keyring(new_passphrase_file.as_deref()));
+    let options = CompactOptions { compression, size, encrypt: encrypt.transpose()?, force };
     interrupt::catch()?;
     progress::with_bar("{wide_bar} {percent}%, {eta} left", |progress| {
         compact(&images, new.as_deref(), &options, progress, &interrupt::is_asked)

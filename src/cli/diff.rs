@@ -64,7 +64,7 @@ fn write(
     format: DiffFormat,
     out: &mut dyn Write,
 ) -> Result<()> {
-    let mut images = volume.images();
+    let mut images = volume.images()?;
     if let Some(mut daemon) = volume.daemon()? {
         // The daemon of a snapshot knows no other.
         let Some(source) = daemon.source().ok().filter(|source| source.snapshot.is_some()) else {

@@ -71,7 +71,7 @@ pub(super) fn execute(arguments: &DisktestArgs) -> Result<()> {
     let DisktestArgs { image, count, .. } = arguments;
     let mut layers = stack::Options::default();
     arguments.layers.apply(&mut layers);
-    let images = arguments.reach.images(std::slice::from_ref(image));
+    let images = arguments.reach.without_keyring(std::slice::from_ref(image));
     match arguments.init {
         Some(size) if nbd::is_uri(image) => disktest::init_export(&images, size)?,
         Some(size) => disktest::init(image, size)?,

@@ -31,7 +31,7 @@ pub(super) struct ForkArgs {
 }
 
 pub(super) fn execute(ForkArgs { snapshot, size, force, volume, new }: ForkArgs) -> Result<()> {
-    let (mut images, mut snapshot) = (volume.images(), snapshot.map(OsString::into_vec));
+    let (mut images, mut snapshot) = (volume.images()?, snapshot.map(OsString::into_vec));
     let mut named = None;
     if let Some(mut daemon) = volume.daemon()? {
         let source = daemon.source()?;

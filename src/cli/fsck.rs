@@ -66,7 +66,12 @@ pub fn main() -> ExitCode {
     if let [image] = &arguments.images[..]
         && super::called_as().starts_with("fsck.")
     {
-        arguments.images.extend(super::fstab::members_of(image));
+        let listed = |name| super::fstab::paths_for(image, name);
+        let (members, bases, mut passphrase) =
+            (listed("member"), listed("base"), listed("passphrase_file"));
+        arguments.images.extend(members);
+        arguments.reach.bases.extend(bases);
+        arguments.reach.passphrase_file = arguments.reach.passphrase_file.or(passphrase.pop());
     }
     ExitCode::from(match run(&arguments) {
         Ok(status) => status,
@@ -79,7 +84,7 @@ pub fn main() -> ExitCode {
 
 fn run(arguments: &FsckArgs) -> Result<u8> {
     let access = if arguments.repair { Access::Write } else { Access::Read };
-    let device = Device::open(&arguments.reach.images(&arguments.images), access)?;
+    let device = Device::open(&arguments.reach.images(&arguments.images)?, access)?;
     let Device { store, name, .. } = &device;
     let options = CheckOptions { quick: arguments.quick, force: arguments.force };
     let (printed, status) = if arguments.repair {

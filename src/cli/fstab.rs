@@ -44,9 +44,9 @@ impl MountOption<'_> {
         self.whole.iter().filter(|&&byte| byte == b'"').count() % 2 == 1
     }
 
-    /// The image that `member=` names.
-    pub fn member(&self) -> Option<PathBuf> {
-        self.value.filter(|_| self.name == b"member").map(|path| OsStr::from_bytes(path).into())
+    /// Its value, as a path.
+    pub fn path(&self) -> Option<PathBuf> {
+        self.value.map(|path| OsStr::from_bytes(path).into())
     }
 }
 
@@ -68,8 +68,8 @@ pub(super) fn options(list: &OsStr) -> impl Iterator<Item = MountOption<'_>> {
     })
 }
 
-/// The other members of the span that fstab lists under `image`.
-pub(super) fn members_of(image: &Path) -> Vec<PathBuf> {
+/// The paths that the options called `name` give, in the line that fstab has for `image`.
+pub(super) fn paths_for(image: &Path, name: &str) -> Vec<PathBuf> {
     // fsck(8) honours this variable.
     let path = std::env::var_os("FSTAB_FILE").unwrap_or_else(|| "/etc/fstab".into());
     let table = std::fs::read(path).unwrap_or_default();
@@ -82,5 +82,10 @@ pub(super) fn members_of(image: &Path) -> Vec<PathBuf> {
         };
         (resolve(&unescape(source)) == resolve(image)).then(|| unescape(list))
     });
-    options(list.unwrap_or_default().as_os_str()).filter_map(|option| option.member()).collect()
+    let is_named =
+        |it: &MountOption<'_>| String::from_utf8_lossy(it.name).replace('-', "_") == name;
+    options(list.unwrap_or_default().as_os_str())
+        .filter(is_named)
+        .filter_map(|it| it.path())
+        .collect()
 }

@@ -113,7 +113,7 @@ fn mount(arguments: MountHelperArgs) -> Result<ExitCode> {
     }
     let if_unknown = if arguments.sloppy { IfUnknown::Skip } else { IfUnknown::Refuse };
     let plan = MountPlan::from_options(image, mountpoint, &options, if_unknown)?;
-    let mounted = arguments.fake || super::mount::execute(&plan)? == ExitCode::SUCCESS;
+    let mounted = arguments.fake || super::mount::execute(plan)? == ExitCode::SUCCESS;
     Ok(if mounted { ExitCode::SUCCESS } else { FAILED.into() })
 }
 

@@ -24,11 +24,22 @@ pub(super) struct ReachArgs {
     heartbeat: Option<HeartbeatMode>,
     /// Where the base of a fork lies, if it has moved away from the fork; may be repeated
     #[arg(long = "base", value_name = "IMAGE")]
-    bases: Vec<PathBuf>,
+    pub bases: Vec<PathBuf>,
+    /// Take the passphrase of an encrypted image from the first line of this file, which may be
+    /// /dev/fd/N [default: ask at the terminal]
+    #[arg(long, value_name = "FILE")]
+    pub passphrase_file: Option<PathBuf>,
 }
 
 impl ReachArgs {
-    pub fn images(&self, paths: &[PathBuf]) -> Images {
+    /// This reads the passphrase file, so a command calls it once.
+    pub fn images(&self, paths: &[PathBuf]) -> crate::Result<Images> {
+        let mut images = self.without_keyring(paths);
+        images.keyring = super::passphrase::keyring(self.passphrase_file.as_deref())?;
+        Ok(images)
+    }
+
+    pub fn without_keyring(&self, paths: &[PathBuf]) -> Images {
         let mut images = Images::new(paths).heartbeat(self.heartbeat.unwrap_or_default());
         images.nbd.timeout = self.nbd_timeout.unwrap_or(images.nbd.timeout);
         images.nbd.allow_no_flush = self.allow_no_flush;
@@ -59,17 +70,17 @@ pub(super) fn parse_heartbeat(text: &str) -> Result<HeartbeatMode, String> {
 pub(super) struct MemberArgs {
     /// A further image of a volume that spans several; may be repeated
     #[arg(long = "member", value_name = "IMAGE")]
-    members: Vec<PathBuf>,
+    pub members: Vec<PathBuf>,
     #[command(flatten)]
     reach: ReachArgs,
 }
 
 impl MemberArgs {
-    pub fn images(&self, first: &std::path::Path) -> Images {
+    pub fn images(&self, first: &std::path::Path) -> crate::Result<Images> {
         self.after(&[first.to_owned()])
     }
 
-    pub fn after(&self, first: &[PathBuf]) -> Images {
+    pub fn after(&self, first: &[PathBuf]) -> crate::Result<Images> {
         self.reach.images(&[first, &self.members].concat())
     }
 }

@@ -32,5 +32,5 @@ pub(super) fn execute(ImportArgs { layer, members, image, from }: ImportArgs) ->
         log::set_max_level(log::LevelFilter::Off);
     }
     interrupt::catch()?;
-    import(&members.images(&image), &from, layer, &interrupt::is_asked)
+    import(&members.images(&image)?, &from, layer, &interrupt::is_asked)
 }

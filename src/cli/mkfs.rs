@@ -18,6 +18,7 @@ const PROGRAM: &str = "mkfs-stratafs";
 
 /// Make a stratafs filesystem, empty or from a directory or a tar archive.
 #[derive(clap::Parser)]
+#[command(mut_arg("passphrase_file", |flag| flag.requires("encrypt")))]
 #[command(name = PROGRAM, version, mut_arg("bases", |flag| flag.hide(true)), mut_arg("compress", |flag| flag.requires("from")))]
 pub(super) struct MkfsArgs {
     /// Such as 512M, 4G or 1.5T, in powers of 1024; at least 16M [default: the image's size,
@@ -33,6 +34,9 @@ pub(super) struct MkfsArgs {
     from: Option<PathBuf>,
     #[command(flatten)]
     compress: CompressArg,
+    /// Encrypt it, under a passphrase from the terminal or from --passphrase-file
+    #[arg(long)]
+    encrypt: bool,
     /// Give the root directory and every file to this user and group, such as 0:0
     #[arg(long, value_name = "UID:GID", value_parser = parse_owner)]
     owner: Option<(u32, u32)>,
@@ -56,12 +60,24 @@ pub(super) struct MkfsArgs {
 
 /// Runs the program.
 pub fn main() -> ExitCode {
-    let MkfsArgs { size, label, from, compress, owner, uuid, force, reach, verbose, images } =
-        super::parse(PROGRAM, 2);
+    let MkfsArgs {
+        size,
+        label,
+        from,
+        compress,
+        encrypt,
+        owner,
+        uuid,
+        force,
+        reach,
+        verbose,
+        images,
+    } = super::parse(PROGRAM, 2);
     super::init(verbose);
-    let (images, label) = (reach.images(&images), label.unwrap_or_default().into_vec());
+    let label = label.unwrap_or_default().into_vec();
     let made = source_date().and_then(|created| {
-        let options = MakeOptions { size, label, force, uuid, created, owner };
+        let images = reach.images(&images)?;
+        let options = MakeOptions { size, label, force, uuid, created, owner, encrypt };
         let Some(from) = from else { return make(&images, &options) };
         if verbose == 0 && std::env::var_os("RUST_LOG").is_none() {
             // The layers would log a failure as one that they will retry, before it is reported.

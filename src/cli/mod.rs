@@ -29,6 +29,7 @@ mod logger;
 pub mod mkfs;
 mod mount;
 mod options;
+mod passphrase;
 mod private;
 mod progress;
 mod remount;

@@ -11,7 +11,9 @@ use crate::fuse::{Mount, Unmounter};
 use crate::os::{self, sys};
 
 /// Returns once the mount is usable and, in the process that serves it, once it has ended.
-pub(super) fn execute(plan: &MountPlan) -> Result<ExitCode> {
+pub(super) fn execute(mut plan: MountPlan) -> Result<ExitCode> {
+    plan.unlock()?;
+    let plan = &plan;
     daemon::outlive_warnings();
     sys::keep_exit_statuses();
     auto_unmount::arrange(plan)?;

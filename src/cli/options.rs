@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::fstab::{self, MountOption};
 use super::images::{ReachArgs, parse_heartbeat, parse_timeout};
-use super::{PROGRAM, USAGE};
+use super::{PROGRAM, USAGE, passphrase};
 use crate::fs::Atime;
 use crate::fuse::{self, Mount};
 use crate::layers::cache::{Policy, WriteMode};
@@ -108,6 +108,7 @@ pub(super) struct MountArgs {
 pub(super) struct MountPlan {
     pub foreground: bool,
     create: Option<u64>,
+    passphrase_file: Option<PathBuf>,
     pub auto_unmount: bool,
     pub options: fuse::Options,
     pub images: Images,
@@ -129,9 +130,10 @@ impl MountArgs {
         if paths.is_empty() {
             super::refuse_usage(PROGRAM, USAGE, "give an IMAGE and then a MOUNTPOINT");
         }
-        let images = self.reach.images(&paths);
+        let images = self.reach.without_keyring(&paths);
         let MountArgs { foreground, create, .. } = self;
         let mut plan = MountPlan { foreground, create, ..MountPlan::new(images, point) };
+        plan.passphrase_file = self.reach.passphrase_file;
         plan.options.no_poll = self.no_poll;
         plan.options.throwaway = self.throwaway;
         let stack = &mut plan.options.stack;
@@ -204,9 +206,10 @@ impl MountPlan {
         let size = |text| parse_size(text).map_err(|error| error.to_string());
         let options = &mut self.options;
         match (name.replace('-', "_").as_str(), option.value) {
-            ("member", _) => self.images.paths.push(option.member().ok_or(NEEDS_VALUE)?),
-            ("base", path) => {
-                self.images.bases.push(OsString::from_vec(path.ok_or(NEEDS_VALUE)?.into()).into())
+            ("member", _) => self.images.paths.push(option.path().ok_or(NEEDS_VALUE)?),
+            ("base", _) => self.images.bases.push(option.path().ok_or(NEEDS_VALUE)?),
+            ("passphrase_file", _) => {
+                self.passphrase_file = Some(option.path().ok_or(NEEDS_VALUE)?)
             }
             ("throwaway", None) => options.throwaway = true,
             ("foreground", None) => self.foreground = true,
@@ -255,13 +258,20 @@ impl MountPlan {
         Ok(())
     }
 
+    /// Gets the passphrase, if one is needed. This comes before any fork, and any blocking of signals.
+    pub fn unlock(&mut self) -> Result<()> {
+        self.images.keyring = passphrase::keyring(self.passphrase_file.as_deref())?;
+        passphrase::unlock_early(&self.images)
+    }
+
     /// Makes what is missing, if that was asked for, and mounts.
     pub fn mount(&self) -> Result<Mount> {
         if let Some(size) = self.create
             && !is_no_directory(&self.point)
         {
             if self.images.paths.iter().all(|image| is_missing(image)) {
-                make(&self.images, &MakeOptions { size: Some(size), ..Default::default() })?;
+                let (size, encrypt) = (Some(size), self.passphrase_file.is_some());
+                make(&self.images, &MakeOptions { size, encrypt, ..Default::default() })?;
             }
             // Without /proc, the name of a descriptor seems to be missing.
             if is_missing(&self.point) && !self.point.starts_with("/dev/fd") {

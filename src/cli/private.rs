@@ -5,6 +5,7 @@ use std::io;
 use nix::errno::Errno;
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
+use nix::sys::prctl;
 use nix::unistd::{getegid, geteuid, getgroups};
 use rustix::thread::{
     CapabilitySet, CapabilitySets, capabilities, capability_is_in_bounding_set,
@@ -42,9 +43,13 @@ fn enter_user_namespace() -> io::Result<MappedIds> {
     let beyond: Vec<CapabilitySet> = each().filter(is_beyond).collect();
 
     unshare(CloneFlags::CLONE_NEWUSER | CloneFlags::CLONE_NEWNS)?;
+    // A process that has had a passphrase does not own its files in /proc.
+    let was_dumpable = prctl::get_dumpable()?;
+    prctl::set_dumpable(true)?;
     std::fs::write("/proc/self/setgroups", "deny")?;
     std::fs::write("/proc/self/uid_map", format!("{uid} {uid} 1"))?;
     std::fs::write("/proc/self/gid_map", format!("{gid} {gid} 1"))?;
+    prctl::set_dumpable(was_dumpable)?;
 
     // A new namespace gives every capability. We keep only the one to mount, so that an image
     // without write permission is still refused, and the command's exec loses that one too.

@@ -26,6 +26,7 @@ pub(super) struct RunArgs {
 pub(super) fn execute(arguments: RunArgs) -> Result<ExitCode> {
     let RunArgs { private, mount, command } = arguments;
     let mut plan = mount.into_plan()?;
+    plan.unlock()?;
     let supervisor = Supervisor::new()?;
     let (status, ended) = if private {
         private::enter(&mut plan)?;

@@ -73,6 +73,9 @@ enum MainCommand {
     Diff(diff::DiffArgs),
     /// Add a directory or a tar archive to an image, with no mount: all of it or none
     Import(import::ImportArgs),
+    /// Add, change or remove a passphrase of an encrypted image
+    #[command(subcommand)]
+    Passphrase(super::passphrase::PassphraseCommand),
     /// List the files in an image, with no mount
     Ls(unpack::LsArgs),
     /// Print a file in an image, with no mount
@@ -133,7 +136,7 @@ fn words() -> Vec<OsString> {
 
 fn execute(command: MainCommand) -> Result<ExitCode> {
     match command {
-        MainCommand::Mount(arguments) => return mount::execute(&arguments.into_plan()?),
+        MainCommand::Mount(arguments) => return mount::execute(arguments.into_plan()?),
         MainCommand::Run(arguments) => return run::execute(arguments),
         MainCommand::Ls(arguments) => return unpack::ls(&arguments),
         MainCommand::Cat(arguments) => return unpack::cat(&arguments),
@@ -144,12 +147,13 @@ fn execute(command: MainCommand) -> Result<ExitCode> {
         MainCommand::Snapshot(command) => snapshot::execute(command)?,
         MainCommand::Resize { volume, size } => volume.change(ChangeRequest::Resize(size))?,
         MainCommand::AddMember { size, force, members, image, new } => {
-            add_member(&members.images(&image), &new, size, force)?
+            add_member(&members.images(&image)?, &new, size, force)?
         }
         MainCommand::Compact(arguments) => compact::execute(arguments)?,
         MainCommand::Fork(arguments) => fork::execute(arguments)?,
         MainCommand::Diff(arguments) => diff::execute(arguments)?,
         MainCommand::Import(arguments) => import::execute(arguments)?,
+        MainCommand::Passphrase(command) => super::passphrase::execute(command)?,
         MainCommand::Disktest(arguments) => disktest::execute(&arguments)?,
         MainCommand::Install(arguments) => install::execute(&arguments, MainArgs::command())?,
         MainCommand::Info(arguments) => info::execute(&arguments)?,

@@ -93,7 +93,7 @@ pub(super) fn extract(ExtractArgs { source, target }: &ExtractArgs) -> Result<Ex
         if is_stream {
             return unpack::extract(fs, &mut Archive::new(fs, out, reporter), reporter);
         }
-        let images = source.members.images(&source.image).paths;
+        let images = [std::slice::from_ref(&source.image), &source.members.members].concat();
         unpack::extract(fs, &mut DirectorySink::open(fs, target, &images, reporter)?, reporter)
     })
 }
@@ -111,7 +111,7 @@ impl SourceArgs {
             cache_size: CACHE_SIZE,
             ..Default::default()
         };
-        let device = Device::open_for(&self.members.images(&self.image), &options)?;
+        let device = Device::open_for(&self.members.images(&self.image)?, &options)?;
         let fs = device.open_fs(&options)?;
         // The log would name each damaged file a second time.
         if log::max_level() <= LevelFilter::Warn {

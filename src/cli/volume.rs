@@ -23,7 +23,7 @@ pub(super) struct VolumeArgs {
 }
 
 impl VolumeArgs {
-    pub fn images(&self) -> Images {
+    pub fn images(&self) -> Result<Images> {
         self.members.images(&self.path)
     }
 
@@ -33,7 +33,7 @@ impl VolumeArgs {
             return Ok(None);
         }
         let client = Client::connect(&self.path)?;
-        if self.images().paths.len() > 1 {
+        if !self.members.members.is_empty() {
             return Err(path_refusal(&self.path, "a mount knows its images; leave out --member"));
         }
         Ok(Some(client))
@@ -41,7 +41,7 @@ impl VolumeArgs {
 
     /// Opens this as an image for `work`, which must close it.
     pub fn with_image<T>(&self, access: Access, work: impl FnOnce(Fs) -> Result<T>) -> Result<T> {
-        let device = Device::open(&self.images(), access)?;
+        let device = Device::open(&self.images()?, access)?;
         let read_only = access == Access::Read;
         let fs = device.open_fs(&stack::Options { read_only, ..Default::default() })?;
         work(fs).map_err(|error| error.of_image(&device.name))

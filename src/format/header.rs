@@ -27,9 +27,12 @@ impl Features {
     pub const COMPRESSED: u64 = 1 << 9;
     /// The volume has a base in another image.
     pub const FORK: u64 = 1 << 10;
+    /// Every block is encrypted, and every checksum is a tag.
+    pub const ENCRYPTED: u64 = 1 << 11;
     /// Those that add fields to the root.
-    pub const OF_ROOT: u64 = Features::GROWS | Features::COMPRESSED | Features::FORK;
-    /// Safe to read: a snapshot may be held, which a writer must respect.
+    pub const OF_ROOT: u64 =
+        Features::GROWS | Features::COMPRESSED | Features::FORK | Features::ENCRYPTED;
+    /// Safe to read: a snapshot may be held, which a writer must respect. Any of the above implies it.
     pub const HOLDS: u64 = 1 << 8;
     const KNOWN: u64 = Features::OF_ROOT;
 

@@ -18,6 +18,8 @@ pub(crate) const HEADER: Addr = Addr(0);
 pub(crate) const ROOTS: [Addr; 2] = [Addr(3), Addr(4)];
 /// Where a fork names its base.
 pub(crate) const BASE_RECORD: Addr = Addr(5);
+/// Where an encrypted image has its key record.
+pub(crate) const KEY_RECORD: Addr = Addr(6);
 /// The first block of the second group.
 pub(crate) const SPARE: Addr = Addr(GROUP_BLOCKS);
 const FIRST_HOME: u64 = 8;

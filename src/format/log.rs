@@ -5,7 +5,8 @@ use bytes::{Buf, BufMut};
 use super::pointer::{MAX_FILE_BLOCKS, MAX_FILES};
 use crate::Result;
 use crate::error::ensure;
-use crate::store::{BLOCK_SIZE, Block, Ino, checksum};
+use crate::keys::record_checksum;
+use crate::store::{BLOCK_SIZE, Block, Ino, Keys};
 
 const MAGIC: &[u8; 8] = b"STRALOG1";
 const HEAD_SIZE: usize = 48;
@@ -33,7 +34,7 @@ pub(crate) struct RecordHead {
 }
 
 /// The blocks of a record.
-pub(crate) fn encode(head: RecordHead, patches: &[Patch]) -> Vec<Block> {
+pub(crate) fn encode(head: RecordHead, patches: &[Patch], keys: Option<&Keys>) -> Vec<Block> {
     let size =
         HEAD_SIZE + patches.iter().map(|patch| PATCH_HEAD_SIZE + patch.bytes.len()).sum::<usize>();
     let blocks = size.div_ceil(BLOCK_SIZE);
@@ -52,7 +53,7 @@ pub(crate) fn encode(head: RecordHead, patches: &[Patch]) -> Vec<Block> {
         out.put_slice(&patch.bytes);
     }
     out.resize(blocks * BLOCK_SIZE, 0);
-    let sum = checksum(&out[16..]);
+    let sum = record_checksum(keys, &out[16..]);
     out[8..16].copy_from_slice(&sum.to_le_bytes());
     out.chunks(BLOCK_SIZE).map(Block::padded).collect()
 }
@@ -74,12 +75,16 @@ impl LogRecord {
     }
 
     /// The whole record with this `nonce` at the start of `blocks`, if there is one.
-    pub fn find(blocks: &[Block], nonce: u64) -> Option<LogRecord> {
+    pub fn find(blocks: &[Block], nonce: u64, keys: Option<&Keys>) -> Option<LogRecord> {
         let blocks = blocks.get(..LogRecord::length(blocks, nonce)?)?;
         let bytes = blocks.iter().map(|block| &block[..]).collect::<Vec<_>>().concat();
         let [sum, _, sequence, flushed] = [8, 16, 24, 32].map(|at| (&bytes[at..]).get_u64_le());
         let head = RecordHead { nonce, sequence, flushed };
-        (checksum(&bytes[16..]) == sum).then_some(LogRecord { head, blocks: blocks.len(), bytes })
+        (record_checksum(keys, &bytes[16..]) == sum).then_some(LogRecord {
+            head,
+            blocks: blocks.len(),
+            bytes,
+        })
     }
 
     pub fn patches(&self) -> Result<Vec<Patch>> {

@@ -8,6 +8,7 @@ pub(crate) mod frames;
 pub(crate) mod header;
 pub(crate) mod heartbeat;
 pub(crate) mod inode;
+pub(crate) mod keys;
 pub(crate) mod layout;
 pub(crate) mod log;
 pub(crate) mod member;

@@ -7,16 +7,18 @@ use uuid::Uuid;
 
 use super::base::MAX_DEPTH;
 use super::frames::{FRAMES_SIZE, Frames};
-use super::header::Features;
+use super::header::{Features, Header};
 use super::layout::{self, FIXED_BLOCKS, GROUP_BLOCKS, MAX_VOLUME_BLOCKS, MIN_VOLUME_BLOCKS};
 use super::pointer::{ENTRY_SIZE, FileEntry};
 use super::summary::{SUMMARY_SIZE, Summary};
 use super::{Commit, seal, unseal};
 use crate::Result;
 use crate::error::ensure;
-use crate::store::Block;
+use crate::store::{Block, Keys};
 
 pub(super) const MAGIC: &[u8; 8] = b"STRAROOT";
+/// The end of the first sector.
+const MAC: Range<usize> = 480..512;
 const MAX_LOG_BLOCKS: u64 = 4096;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -46,6 +48,8 @@ pub(crate) struct Root {
     pub bases: u8,
     /// Disk 0, if that is compressed. Its region lies on disk 1.
     pub frames: Option<Frames>,
+    /// Of an encrypted volume: what its checksums and its MAC are made with. They are not stored.
+    pub keys: Option<Keys>,
 }
 
 impl Root {
@@ -93,6 +97,7 @@ impl Root {
         bit(self.length.is_some(), Features::GROWS)
             | bit(self.frames.is_some(), Features::COMPRESSED)
             | bit(self.is_fork(), Features::FORK)
+            | bit(self.keys.is_some(), Features::ENCRYPTED)
     }
 
     pub fn encode(&self) -> Block {
@@ -118,6 +123,28 @@ impl Root {
         body.put_u8(self.bases);
         self.frames.iter().for_each(|frames| frames.encode(&mut body));
         seal(MAGIC, &body)
+    }
+
+    /// The record as it is stored. With keys, it has a MAC of itself and of `header`.
+    pub fn sign(&self, header: &Header) -> Block {
+        let mut block = self.encode();
+        let Some(keys) = &self.keys else { return block };
+        let mac = keys.root_mac([&header.encode()[..], &block[16..MAC.start]]);
+        block.make_mut()[MAC].copy_from_slice(&mac);
+        seal(MAGIC, &block[16..])
+    }
+
+    /// Decodes a stored record, and verifies that it belongs to `header`.
+    pub fn open(block: &Block, header: &Header, keys: Option<&Keys>) -> Result<Root> {
+        let root = Root { keys: keys.cloned(), ..Root::decode(block, &header.features)? };
+        ensure(root.uuid == header.uuid, "root of another volume")?;
+        let is_authentic = match keys {
+            Some(keys) => {
+                keys.is_root_mac([&header.encode()[..], &block[16..MAC.start]], &block[MAC])
+            }
+            None => !header.features.requires(Features::ENCRYPTED),
+        };
+        ensure(is_authentic, "the header or the root record was altered").map(|()| root)
     }
 
     /// The fields of a feature count only if the header's `features` name it.

@@ -4,8 +4,7 @@ use super::header::{self, Header};
 use super::root::{self, Root};
 use super::{seal, unseal};
 use crate::Result;
-use crate::error::ensure;
-use crate::store::Block;
+use crate::store::{Block, Keys};
 
 const MAGIC: &[u8; 8] = b"STRASPAR";
 /// The fields of a sealed block: the rest of its first sector.
@@ -19,14 +18,19 @@ pub(crate) struct Spare {
 impl Spare {
     /// Only the first sector changes between commits, so a torn write leaves it old or new.
     pub fn encode(header: &Header, root: &Root) -> Block {
-        let blocks = [root.encode(), header.encode()];
+        let blocks = [root.sign(header), header.encode()];
         seal(MAGIC, &blocks.each_ref().map(|block| &block[16..][..FIELDS]).concat())
     }
 
     pub fn decode(block: &Block) -> Result<Spare> {
+        Spare::open(block, None)
+    }
+
+    /// As `decode`, for a volume that may have `keys`.
+    pub fn open(block: &Block, keys: Option<&Keys>) -> Result<Spare> {
         let (root, header) = unseal(MAGIC, block)?[..2 * FIELDS].split_at(FIELDS);
         let header = Header::decode(&seal(header::MAGIC, header))?;
-        let root = Root::decode(&seal(root::MAGIC, root), &header.features)?;
-        ensure(root.uuid == header.uuid, "root of another volume").map(|()| Spare { header, root })
+        let root = Root::open(&seal(root::MAGIC, root), &header, keys)?;
+        Ok(Spare { header, root })
     }
 }

@@ -130,6 +130,7 @@ pub struct Info {
     pub usage: Usage,
     /// What the image takes, as of the last commit.
     pub(crate) footprint: Footprint,
+    pub(crate) is_encrypted: bool,
     pub(crate) base: Option<BaseInfo>,
     /// The names of the snapshots that are held.
     pub(crate) holds: Vec<Vec<u8>>,
@@ -279,6 +280,7 @@ impl Fs {
             size: self.pages.capacity().volume * BLOCK_SIZE as u64,
             usage: self.usage()?,
             footprint: Footprint::of(&root),
+            is_encrypted: root.keys.is_some(),
             base: self.surroundings.base.clone(),
             holds: snapshots.iter().filter(|one| one.is_held).map(|one| one.name.clone()).collect(),
         })

@@ -8,6 +8,7 @@
 //! | [`cache`] | A bounded cache of blocks |
 //! | [`queue`] | An order for waiting requests, and the merging of neighbours |
 //! | [`based`] | The disks of a fork's base, behind its own |
+//! | [`crypt`] | Encryption of every block |
 //! | [`heartbeat`] | One writer, on storage that several machines share |
 //! | [`span`] | Several images end to end |
 //! | [`passthrough`], [`nbd`], [`ram`] | A disk: a file or block device, an NBD export, or memory |
@@ -17,6 +18,7 @@
 pub(crate) mod based;
 pub mod cache;
 pub(crate) mod compressed;
+pub(crate) mod crypt;
 pub(crate) mod heartbeat;
 pub(crate) mod nbd;
 pub mod passthrough;

@@ -26,6 +26,11 @@ pub(crate) fn cores() -> usize {
 
 /// A number from the kernel's source of randomness.
 pub(crate) fn random() -> Result<u64> {
-    getrandom::u64()
+    let mut bytes = [0; 8];
+    fill_random(&mut bytes).map(|()| u64::from_le_bytes(bytes))
+}
+
+pub(crate) fn fill_random(bytes: &mut [u8]) -> Result<()> {
+    getrandom::fill(bytes)
         .map_err(|cause| Error::io("getrandom", std::io::Error::other(cause.to_string())))
 }

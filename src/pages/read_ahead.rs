@@ -5,7 +5,7 @@
 //! It grows with each further read, and closes at a read elsewhere. The reader only leaves a job, and drops it if too many wait.
 //!
 //! While the device is as fast as memory there is no wait to hide. A long stream is then left to
-//! its reader, who finds the bytes still in its own processor's cache.
+//! its reader, who finds the bytes still in its own processor's cache, unless they must be decrypted.
 
 use std::num::NonZeroUsize;
 use std::ops::Range;
@@ -177,7 +177,7 @@ impl Pages {
     fn follow(&self, file: Ino, read: Range<u64>, length: u64) {
         let SharedPages { limits, read_ahead, .. } = &*self.shared;
         let is_slow = self.is_device_slow();
-        if !is_slow && read.start > limits.allowance() {
+        if !is_slow && !self.shared.tree.is_encrypted() && read.start > limits.allowance() {
             return;
         }
         let growth = if is_slow { SLOW_GROWTH } else { QUICK_GROWTH };

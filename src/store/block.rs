@@ -3,9 +3,10 @@
 use std::fmt;
 use std::ops::Deref;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use super::buffers::Buffer;
+use crate::keys::{Keys, Tagged};
 
 /// The bytes in a block.
 pub const BLOCK_SIZE: usize = 4096;
@@ -22,12 +23,18 @@ pub struct Block(Arc<SummedBuffer>);
 struct SummedBuffer {
     /// Zero until it is computed. A block that comes from a cache is thus verified for free.
     checksum: AtomicU64,
+    /// The id of the first keys that asked for its tag, and that tag. Others must not get it.
+    tag: OnceLock<(u64, u64)>,
     bytes: Buffer,
 }
 
 impl Clone for SummedBuffer {
     fn clone(&self) -> Self {
-        SummedBuffer { checksum: AtomicU64::new(0), bytes: self.bytes.clone() }
+        SummedBuffer {
+            checksum: AtomicU64::new(0),
+            tag: OnceLock::new(),
+            bytes: self.bytes.clone(),
+        }
     }
 }
 
@@ -52,13 +59,18 @@ impl Block {
 
     /// A block for the caller to fill. Its bytes are arbitrary.
     pub(crate) fn scratch() -> Self {
-        Block(Arc::new(SummedBuffer { checksum: AtomicU64::new(0), bytes: Buffer::take() }))
+        Block(Arc::new(SummedBuffer {
+            checksum: AtomicU64::new(0),
+            tag: OnceLock::new(),
+            bytes: Buffer::take(),
+        }))
     }
 
     /// The bytes for changing, copied first if another holder shares them.
     pub fn make_mut(&mut self) -> &mut [u8; BLOCK_SIZE] {
         let buffer = Arc::make_mut(&mut self.0);
         *buffer.checksum.get_mut() = 0;
+        buffer.tag.take();
         &mut buffer.bytes
     }
 
@@ -69,6 +81,16 @@ impl Block {
             self.0.checksum.store(sum, Relaxed);
         }
         sum
+    }
+
+    /// What a pointer to it has: its checksum or, with `keys`, its tag.
+    pub(crate) fn checksum_with(&self, keys: Option<&Keys>) -> u64 {
+        let Some(keys) = keys else { return self.checksum() };
+        let tag = || keys.tag(Tagged::Block, &self[..]);
+        match *self.0.tag.get_or_init(|| (keys.id(), tag())) {
+            (id, known) if id == keys.id() => known,
+            _ => tag(),
+        }
     }
 
     pub(crate) fn is_zeros(&self) -> bool {

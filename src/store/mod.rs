@@ -28,6 +28,7 @@ pub use stats::{
 };
 
 use crate::Result;
+pub use crate::keys::Keys;
 
 /// The number of an inode in a store.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -109,6 +110,12 @@ pub trait BlockStore: Send + Sync {
     /// request queue measures this, and only the layers above it need to pass it on.
     fn is_slow(&self) -> bool {
         false
+    }
+
+    /// The keys, if a layer below decrypts the blocks. `tree` needs them for its checksums, so each
+    /// layer above that one must pass them on.
+    fn keys(&self) -> Option<Keys> {
+        None
     }
 
     /// Makes durable every change to the inode that had returned before this call began.

@@ -17,14 +17,15 @@ use crate::format::frames::Compression;
 use crate::format::layout::{AMPLE_VOLUME_BLOCKS, FIXED_BLOCKS, HEADER, MIN_VOLUME_BLOCKS, ROOTS};
 use crate::fs::holds;
 use crate::layers::cache::{Cache, Policy, WriteMode};
+use crate::layers::crypt;
 use crate::layers::nbd::is_uri;
 use crate::layers::ram::Ram;
 use crate::layers::tree::Snapshots;
 use crate::layers::tree::disk::Disk;
 use crate::layers::tree::superblock::Superblock;
 use crate::store::pins::Pins;
-use crate::store::{Access, DISK, Hint, Store};
-use crate::volume::device::{Device, Images, Member};
+use crate::store::{Access, DISK, Hint, Keys, Store};
+use crate::volume::device::{Device, Images, Keyring, Member};
 use crate::volume::stack;
 use crate::volume::stack::disk_of;
 use crate::{Error, Result};
@@ -38,6 +39,8 @@ pub(crate) struct CompactOptions {
     pub compression: Option<Option<Compression>>,
     /// Of the new volume, in bytes. By default it keeps its size, and its image grows as it fills.
     pub size: Option<u64>,
+    /// Give it a new master key and passphrase, whether or not it was encrypted.
+    pub encrypt: Option<Keyring>,
     /// Overwrite a new image that holds data, or replace an image that is the base of a fork.
     pub force: bool,
 }
@@ -80,7 +83,11 @@ pub(crate) fn compact(
             guarded.map_err(|error| error.of_image(&old.name))?;
         }
         let compression = options.compression.unwrap_or(root.frames.map(|it| it.compression));
-        let (device, disk) = target.begin(&making, root.blocks, compression.is_some())?;
+        let keys = match &options.encrypt {
+            Some(keyring) => Some(keyring.create(&target.name)?),
+            None => root.keys.as_ref().map(Keys::for_another_image).transpose()?,
+        };
+        let (device, disk) = target.begin(&making, root.blocks, compression.is_some(), keys)?;
         source.copy(&disk, compression, progress, &go_on).map_err(|error| match error {
             Error::Damaged(_) => refusal(&old.name, &format!("{error}; {REPAIR_FIRST}")),
             _ => error,
@@ -180,9 +187,10 @@ impl Source {
 /// Makes an empty volume of ample size, in a new file that grows.
 pub(crate) fn make_growing(images: &Images, options: &MakeOptions) -> Result<()> {
     let target = NewImages::prepare(images, options, None)?;
-    let empty: Store = Arc::new(Ram::new(MIN_VOLUME_BLOCKS));
+    let keys = options.keys(images)?;
+    let empty = crypt::over(Arc::new(Ram::new(MIN_VOLUME_BLOCKS)), keys.clone());
     let made = stack::format(empty.clone(), &options.volume()).and_then(|()| {
-        let (device, disk) = target.begin(options, AMPLE_VOLUME_BLOCKS, false)?;
+        let (device, disk) = target.begin(options, AMPLE_VOLUME_BLOCKS, false, keys)?;
         Source::open(empty)?.copy(&disk, None, &|_| {}, &|| Ok(()))?;
         device.store.release()
     });

@@ -20,7 +20,7 @@ use crate::format::root::Root;
 use crate::fs::holds::HOLD_NAME_LENGTH;
 use crate::layers::nbd::is_uri;
 use crate::layers::tree::superblock::Superblock;
-use crate::store::Access;
+use crate::store::{Access, Keys};
 use crate::text::escape_path;
 use crate::volume::device::{Base, Device, Frozen, Images};
 use crate::volume::stack;
@@ -80,7 +80,8 @@ pub(crate) fn fork_with(
     let pinned = name.map(|name| Device::open_frozen(images, Some(name))).transpose()?;
     let making = MakeOptions { size: options.size, force: options.force, ..Default::default() };
     let target = NewImages::prepare(&target, &making, None)?;
-    let begun = target.begin(&making, root.blocks.max(AMPLE_VOLUME_BLOCKS), true);
+    let keys = root.keys.as_ref().map(Keys::for_another_image).transpose()?;
+    let begun = target.begin(&making, root.blocks.max(AMPLE_VOLUME_BLOCKS), true, keys);
     let (device, disk) = begun.map_err(|error| target.by_final_names(error))?;
 
     // A hold outlives a failure, so all that can be refused comes before it.
@@ -120,7 +121,8 @@ pub(crate) fn fork_with(
 pub(crate) fn throwaway(images: &Images, snapshot: Option<&[u8]>) -> Result<Device> {
     let base = Device::open_frozen(images, snapshot)?;
     check_depth(base.bases().count(), &base.name)?;
-    let device = Device::temporary(&base.name)?;
+    let keys = base.store.keys().as_ref().map(Keys::for_another_image).transpose()?;
+    let device = Device::temporary(&base.name)?.with_keys(keys);
     let sizing = Sizing::AtLeast(frozen(&base)?.root.blocks.max(AMPLE_VOLUME_BLOCKS));
     let disk = NewDisk::begin(device.store(), &base.name, sizing, [0, device.most_blocks()?])?;
     write(device, &disk, Base::new(base, images), None)

@@ -9,5 +9,6 @@ pub(crate) mod fork;
 mod links;
 pub(crate) mod make;
 pub(crate) mod pack;
+pub(crate) mod passphrase;
 pub mod repair;
 pub(crate) mod unpack;

@@ -257,15 +257,18 @@ fn format_with(options: &FormatOptions, tree: impl FnOnce(Header) -> Result<Tree
     let now = Time::from(options.created.unwrap_or_else(SystemTime::now));
     let header =
         Header::new(options.uuid.unwrap_or_else(Uuid::new_v4), now.seconds, &options.label)?;
+    let tree = tree(header)?;
     let hash_key = match options.uuid {
-        Some(uuid) => (uuid.as_u128() ^ u128::from(checksum(uuid.as_bytes()))).to_le_bytes(),
-        None => Uuid::new_v4().into_bytes(),
+        Some(uuid) if !tree.is_encrypted() => {
+            (uuid.as_u128() ^ u128::from(checksum(uuid.as_bytes()))).to_le_bytes()
+        }
+        _ => Uuid::new_v4().into_bytes(),
     };
     let root = Inode {
         uid: options.uid,
         gid: options.gid,
         ..Inode::new(Kind::Directory, 0o755, ROOT, now)
     };
-    let pages = Pages::new(tree(header)?, Options::default().page_limits(&Root::default()));
+    let pages = Pages::new(tree, Options::default().page_limits(&Root::default()));
     Fs::format(&pages, hash_key, root)
 }

@@ -95,6 +95,8 @@ pub(crate) struct Description {
     pub used_bytes: u64,
     pub free_bytes: u64,
     pub files: u64,
+    #[serde(default)]
+    pub encrypted: bool,
     #[serde(flatten)]
     pub footprint: crate::fs::Footprint,
     /// Of a fork: its base's image, and the snapshot there unless it is the live files.
@@ -121,6 +123,7 @@ impl From<Info> for Description {
             used_bytes: bytes(usage.blocks.saturating_sub(usage.free_blocks)),
             free_bytes: bytes(usage.available_blocks),
             files: usage.files.saturating_sub(usage.free_files),
+            encrypted: info.is_encrypted,
             footprint: info.footprint,
             base_snapshot: info.base.as_ref().and_then(|base| base.snapshot.as_deref()).map(escape),
             base: info.base.map(|base| base.name),

@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use crate::Result;
 use crate::error::refuse_if;
-use crate::store::{Block, BlockStore, DISK, Hint, Ino, Stats, Store};
+use crate::store::{Block, BlockStore, DISK, Hint, Ino, Keys, Stats, Store};
 
 pub(crate) struct Based {
     pub own: Store,
@@ -56,6 +56,10 @@ impl BlockStore for Based {
     fn hint(&self, ino: Ino, run: Range<u64>, hint: Hint) {
         let (store, ino) = self.route(ino);
         store.hint(ino, run, hint);
+    }
+
+    fn keys(&self) -> Option<Keys> {
+        self.own.keys()
     }
 
     fn sync(&self, ino: Ino) -> Result<()> {

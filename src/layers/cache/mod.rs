@@ -30,7 +30,7 @@ use write_back::Helper;
 use crate::error::{contain_panic, refuse_if};
 use crate::os::pool::Pool;
 use crate::os::waits::about_to_wait;
-use crate::store::{BULK_BLOCKS, Block, BlockStore, DISK, Hint, Ino, Stats, Store};
+use crate::store::{BULK_BLOCKS, Block, BlockStore, DISK, Hint, Ino, Keys, Stats, Store};
 use crate::{Error, Result};
 
 const EVERYTHING: Range<u64> = 0..u64::MAX;
@@ -240,6 +240,10 @@ impl BlockStore for Cache {
 
     fn is_slow(&self) -> bool {
         self.shared.below.is_slow()
+    }
+
+    fn keys(&self) -> Option<Keys> {
+        self.shared.below.keys()
     }
 
     fn sync(&self, ino: Ino) -> Result<()> {

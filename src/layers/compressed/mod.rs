@@ -32,7 +32,7 @@ use crate::format::root::Root;
 use crate::os::cores;
 use crate::os::pool::Pool;
 use crate::os::waits::about_to_wait;
-use crate::store::{Block, BlockStore, Hint, Ino, Stats, Store};
+use crate::store::{Block, BlockStore, Hint, Ino, Keys, Stats, Store};
 
 /// The most frames that are loaded ahead at once. A quick device needs only a thread for each core.
 const THREADS: usize = 16;
@@ -256,6 +256,10 @@ impl BlockStore for Compressed {
     /// Decompressing is a wait that other threads can hide, as a slow device's is.
     fn is_slow(&self) -> bool {
         self.0.slow_for.load(Relaxed) > 0 || self.below().is_slow()
+    }
+
+    fn keys(&self) -> Option<Keys> {
+        self.below().keys()
     }
 
     fn sync(&self, ino: Ino) -> Result<()> {

@@ -24,7 +24,7 @@ use crate::format::frames::{
 };
 use crate::os::cores;
 use crate::os::pool::Pool;
-use crate::store::{BLOCK_SIZE, Block};
+use crate::store::{BLOCK_SIZE, Block, Keys};
 use crate::{Error, Result};
 
 const BLOCK_BYTES: u64 = BLOCK_SIZE as u64;
@@ -83,6 +83,8 @@ struct Packed {
 }
 
 pub(crate) struct FrameWriter {
+    /// Those of the region's disk.
+    pub keys: Option<Keys>,
     compression: Compression,
     /// For each stream, the frame that is being filled and its number.
     open: [Option<(u64, FrameDraft)>; 6],
@@ -102,6 +104,7 @@ pub(crate) struct FrameWriter {
 impl FrameWriter {
     pub fn new(region: Region, compression: Compression) -> FrameWriter {
         FrameWriter {
+            keys: region.store.keys(),
             compression,
             open: Default::default(),
             duplicates: Duplicates::default(),

@@ -23,7 +23,7 @@ use schedule::{RequestKind, Schedule, Ticket};
 
 use crate::error::contain_panic;
 use crate::os::waits::about_to_wait;
-use crate::store::{Block, BlockStore, DISK, Hint, Ino, Stats, Store};
+use crate::store::{Block, BlockStore, DISK, Hint, Ino, Keys, Stats, Store};
 use crate::{Error, Result};
 
 /// Calls in flight on a real device. At 1 ms each, this allows 64,000 a second.
@@ -222,6 +222,10 @@ impl BlockStore for Queue {
 
     fn is_slow(&self) -> bool {
         self.pace.is_slow()
+    }
+
+    fn keys(&self) -> Option<Keys> {
+        self.below.keys()
     }
 
     fn sync(&self, ino: Ino) -> Result<()> {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use crate::Result;
-use crate::store::{Block, BlockStore, DISK, Hint, Ino, Stats, Store};
+use crate::store::{Block, BlockStore, DISK, Hint, Ino, Keys, Stats, Store};
 
 /// The queue depth that suits one head: the rest wait where the elevator can choose among them.
 pub(crate) const DEPTH: usize = 1;
@@ -62,6 +62,10 @@ impl BlockStore for Slow {
 
     fn hint(&self, ino: Ino, run: Range<u64>, hint: Hint) {
         self.below.hint(ino, run, hint);
+    }
+
+    fn keys(&self) -> Option<Keys> {
+        self.below.keys()
     }
 
     fn sync(&self, ino: Ino) -> Result<()> {

@@ -206,7 +206,7 @@ impl Bitmap {
         let mut blocks = Vec::new();
         for id in std::mem::take(&mut self.changed) {
             let block = self.load(disk, id)?.clone();
-            let summary = Summary { checksum: block.checksum(), ..self.summary(disk, id)? };
+            let summary = Summary { checksum: disk.checksum(&block), ..self.summary(disk, id)? };
             self.set_summary(disk, id, summary)?;
             blocks.extend(id.addrs(&summary).into_iter().flatten().map(|at| (at, block.clone())));
         }

@@ -15,7 +15,7 @@ pub(crate) fn publish_root(
     root: &Root,
     last_slot: usize,
 ) -> Result<usize> {
-    let (slot, record) = (1 - last_slot, root.encode());
+    let (slot, record) = (1 - last_slot, root.sign(header));
     let copies = both_copies(ROOTS[slot]).map(|addr| (addr, record.clone()));
     let spare = (SPARE.0 < root.extent()).then(|| (SPARE, Spare::encode(header, root)));
 

@@ -1,6 +1,6 @@
 //! The store below `tree`, seen through checksums: a block is returned only if it verifies.
 //!
-//! - [`verify`] alone judges a block, and [`read_verified_in`] alone reads one again that has failed.
+//! - [`Disk::verify`] alone judges a block, and [`read_verified_in`] alone reads one again that has failed.
 //! - [`Disk::locate`] alone turns an address into an inode of that store. Only the volume's own disk
 //!   is written.
 
@@ -14,7 +14,7 @@ use crate::format::frames::SLOTS;
 use crate::format::layout::is_allocatable;
 use crate::format::pointer::{FANOUT, Pointer, Stored};
 use crate::format::root::Root;
-use crate::store::{Block, DISK, Hint, Ino, Store, read_verified_in};
+use crate::store::{Block, DISK, Hint, Ino, Keys, Store, read_verified_in};
 use crate::{Error, Result};
 
 pub(crate) struct Disk {
@@ -28,6 +28,7 @@ pub(crate) struct Disk {
     /// The size of each base, by its number.
     bases: Vec<u64>,
     has_frames: bool,
+    keys: Option<Keys>,
     /// The flush that failed. After it nothing is written, and no flush succeeds.
     failed: OnceLock<Error>,
     last_warned: AtomicU64,
@@ -43,13 +44,9 @@ pub(crate) struct Run(std::vec::IntoIter<Block>);
 
 impl Run {
     /// The next block, if it verifies. If not, read it alone, for its second copy or its error.
-    pub fn next_verified(&mut self, stored: &Stored) -> Option<Block> {
-        verify(self.0.next()?, stored)
+    pub fn next_verified(&mut self, disk: &Disk, stored: &Stored) -> Option<Block> {
+        disk.verify(self.0.next()?, stored)
     }
-}
-
-fn verify(block: Block, stored: &Stored) -> Option<Block> {
-    (block.checksum() == stored.checksum).then_some(block)
 }
 
 impl Disk {
@@ -63,6 +60,7 @@ impl Disk {
             limit: u64::MAX,
             bases: inodes.map(|ino| below.size(ino).unwrap_or(0)).collect(),
             has_frames: root.frames.is_some(),
+            keys: root.keys.clone(),
             below,
             failed,
             last_warned,
@@ -168,12 +166,25 @@ impl Disk {
         }
     }
 
+    pub fn keys(&self) -> Option<&Keys> {
+        self.keys.as_ref()
+    }
+
+    /// What a pointer to `block` must have on this volume.
+    pub fn checksum(&self, block: &Block) -> u64 {
+        block.checksum_with(self.keys())
+    }
+
+    fn verify(&self, block: Block, stored: &Stored) -> Option<Block> {
+        (self.checksum(&block) == stored.checksum).then_some(block)
+    }
+
     /// Reads one copy of a block.
     pub fn read_copy(&self, addr: Addr, stored: &Stored) -> Result<Block> {
         let (ino, run) = self.locate(addr.0..addr.0 + 1).ok_or_else(|| self.impossible(addr))?;
         read_verified_in(&*self.below, ino, run.start, |block| {
             let wrong = || Error::damaged(format!("{} fails its checksum", self.describe(addr)));
-            verify(block, stored).ok_or_else(wrong)
+            self.verify(block, stored).ok_or_else(wrong)
         })
     }
 
@@ -245,7 +256,7 @@ impl Disk {
             };
             for pointer in run {
                 let block = match pointer {
-                    Pointer::Stored(stored) => together.next_verified(stored),
+                    Pointer::Stored(stored) => together.next_verified(self, stored),
                     _ => None,
                 };
                 blocks.push(block.map_or_else(|| self.read_without_keeping(pointer), Ok)?);

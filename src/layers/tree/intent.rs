@@ -59,14 +59,14 @@ impl Log {
     }
 
     /// Queues a record whose replay allocates at most `cost` blocks, if there is room. No I/O.
-    pub fn append(&self, patches: &[Patch], cost: u64) -> bool {
+    pub fn append(&self, disk: &Disk, patches: &[Patch], cost: u64) -> bool {
         let mut state = self.state.lock();
         if state.nonce == 0 || state.failed || cost > state.budget {
             return false;
         }
         let head =
             RecordHead { nonce: state.nonce, sequence: state.appended + 1, flushed: state.flushed };
-        let blocks = log::encode(head, patches);
+        let blocks = log::encode(head, patches, disk.keys());
         if blocks.len() as u64 > MAX_RECORD_BLOCKS.min(state.unused.end - state.unused.start) {
             return false;
         }
@@ -124,7 +124,7 @@ pub(crate) fn read(disk: &Disk, root: &Root) -> Logged {
     let mut fault = None;
     loop {
         let find = |blocks: &[Block]| {
-            LogRecord::find(&blocks[at..], root.log_nonce)
+            LogRecord::find(&blocks[at..], root.log_nonce, disk.keys())
                 .filter(|found| found.head.sequence == next)
         };
         // A record that was misread looks just like the end of the log.
@@ -147,8 +147,8 @@ pub(crate) fn read(disk: &Disk, root: &Root) -> Logged {
         (at, next) = (at + record.blocks, next + 1);
     }
     // Records that share a flush land in any order, so a gap alone is only a torn tail.
-    let mut later =
-        (at..blocks.len()).filter_map(|at| LogRecord::find(&blocks[at..], root.log_nonce));
+    let mut later = (at..blocks.len())
+        .filter_map(|at| LogRecord::find(&blocks[at..], root.log_nonce, disk.keys()));
     if later.any(|later| later.head.flushed >= next) {
         logged.damage =
             Some(Error::damaged(format!("record {next} of the intent log is destroyed")));

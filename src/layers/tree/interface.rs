@@ -62,6 +62,10 @@ impl FileStore {
         self.0.disk.is_slow()
     }
 
+    pub fn is_encrypted(&self) -> bool {
+        self.0.is_encrypted()
+    }
+
     /// Has runs of files fetched together, for reads to come. The files are all live, or all in one
     /// snapshot. It waits for their pointer blocks, and not for their data. It ends at the first error
     /// that is not damage.
@@ -112,7 +116,7 @@ impl FileStore {
     /// Queues a record whose replay allocates at most `cost` blocks, if the log can take it. No
     /// commit may run from here until [`FileStore::flush_log`] has returned.
     pub fn append_to_log(&self, patches: &[Patch], cost: u64) -> bool {
-        self.0.log.append(patches, cost)
+        self.0.log.append(&self.0.disk, patches, cost)
     }
 
     /// Makes the queued records durable. If it says no, only a commit can.

@@ -109,6 +109,7 @@ impl Tree {
     /// As [`Tree::format`], with what `root` says of sizes and files. The first `used` allocatable
     /// blocks have been written already.
     pub fn format_as(below: Store, mut header: Header, root: Root, used: u64) -> Result<Tree> {
+        let root = Root { keys: below.keys(), ..root };
         header.features.required &= !Features::OF_ROOT;
         header.features.required |= root.required_features();
         let root = Root { uuid: header.uuid, space: Default::default(), ..root };
@@ -241,6 +242,10 @@ impl Tree {
     /// Lets reads ask a slow device for blocks ahead of time.
     pub fn allow_prefetching(&mut self) {
         self.disk.prefetches = true;
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.disk.keys().is_some()
     }
 
     pub fn is_writable(&self) -> bool {

@@ -329,7 +329,7 @@ impl<'a> Rewrite<'a> {
         let stored = Stored {
             addr: self.allocate(Lane::First)?,
             copy: self.doubled.then(|| self.allocate(Lane::Copy)).transpose()?,
-            checksum: block.checksum(),
+            checksum: self.disk.checksum(&block),
             birth: self.birth,
         };
         self.output.extend(stored.copy.map(|copy| (copy, block.clone())));

@@ -277,7 +277,9 @@ impl Writer<'_> {
         let (old, mut header) = (self.tree.snapshots(), self.draft.header.clone());
         let (rank, mut all) = (old.rank(name)?, old.to_vec());
         refuse_if(!self.tree.writable, libc::EROFS)?;
-        header.features.safe_to_read |= Features::HOLDS;
+        if !header.features.requires(Features::OF_ROOT) {
+            header.features.safe_to_read |= Features::HOLDS;
+        }
         if header != self.draft.header {
             write_header(&self.tree.disk, &header)?;
             self.draft.header = header;

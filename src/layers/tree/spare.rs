@@ -15,7 +15,7 @@ use crate::store::{Block, DISK, Store, read_verified};
 
 pub(crate) fn read(disk: &Store) -> Option<Spare> {
     has_room(disk).ok().filter(|&has_room| has_room)?;
-    read_verified(&**disk, SPARE.0, |block| Spare::decode(&block)).ok()
+    read_verified(&**disk, SPARE.0, |block| Spare::open(&block, disk.keys().as_ref())).ok()
 }
 
 /// Durably clears the spare's block, whatever it holds.

@@ -5,7 +5,7 @@
 use super::spare;
 use crate::error::ensure;
 use crate::format::Addr;
-use crate::format::header::{self, Header};
+use crate::format::header::{self, Features, Header};
 use crate::format::layout::{FIXED_BLOCKS, HEADER, ROOTS, both_copies};
 use crate::format::root::Root;
 use crate::format::spare::Spare;
@@ -82,7 +82,12 @@ impl Superblock {
         let mut bad_copies = Vec::new();
         let (header, mut from_spare) = load_header(store, device_blocks, spare, &mut bad_copies)?;
         header.check_supported(false)?;
-        if device_blocks < FIXED_BLOCKS {
+        if header.features.requires(Features::ENCRYPTED) != store.keys().is_some() {
+            return Err(Error::Unusable(String::from(
+                "it is encrypted, and its disk has no keys: a copy of its header was altered, or a \
+                 layer does not pass on `BlockStore::keys`",
+            )));
+        } else if device_blocks < FIXED_BLOCKS {
             return Err(cut_off(device_blocks, "more".into()));
         }
 
@@ -112,7 +117,12 @@ impl Superblock {
         }
         let Some((slot, root)) = newest else {
             let unreadable = bad_copies.into_iter().find(|bad| matches!(bad.1, Error::Io { .. }));
-            let destroyed = || Error::damaged("every root record is destroyed; restore a backup");
+            let or_header = if store.keys().is_some() { ", or the header was altered" } else { "" };
+            let destroyed = || {
+                Error::damaged(format!(
+                    "every root record is destroyed{or_header}; restore a backup"
+                ))
+            };
             return Err(unreadable.map_or_else(destroyed, |(_, error)| error));
         };
         check_length(device_blocks, &root)?;
@@ -138,7 +148,15 @@ fn load_header(
     }
     let mut header: Option<Header> = None;
     for addr in both_copies(HEADER).into_iter().filter(|addr| addr.0 < device_blocks) {
-        match read_verified(&**store, addr.0, |block| Header::decode(&block)) {
+        let decode = |block: Block| {
+            let copy = Header::decode(&block)?;
+            // The root's MAC covers only what is decoded, and only of one copy.
+            let is_exact = || header.as_ref().unwrap_or(&copy).encode() == block;
+            let is_known = copy.check_supported(true).is_ok();
+            ensure(store.keys().is_none() || !is_known || is_exact(), "it was altered")
+                .map(|()| copy)
+        };
+        match read_verified(&**store, addr.0, decode) {
             Ok(copy) => header.get_or_insert_with(|| copy.clone()).add_demands_of(&copy),
             Err(error) => bad.push((addr, error)),
         }
@@ -169,10 +187,8 @@ fn root_copies() -> impl Iterator<Item = (usize, Addr)> {
 
 /// The valid copies of roots, each with its slot.
 fn load_roots(store: &Store, header: &Header, bad: &mut BadCopies) -> Vec<(usize, Root)> {
-    let decode = |block| {
-        let root = Root::decode(&block, &header.features)?;
-        ensure(root.uuid == header.uuid, "root of another volume").map(|()| root)
-    };
+    let keys = store.keys();
+    let decode = |block| Root::open(&block, header, keys.as_ref());
     let mut roots = Vec::new();
     for (slot, addr) in root_copies() {
         match read_verified(&**store, addr.0, decode) {

@@ -175,8 +175,8 @@ fn record(bytes: &[u8]) {
     let bytes = [b"STRALOG1", &[0; 8], &u64::to_le_bytes(nonce), bytes].concat();
     let mut blocks: Vec<_> = bytes.chunks(BLOCK_SIZE).map(Block::padded).collect();
     seal_record(&mut blocks);
-    let Some(record) = LogRecord::find(&blocks, nonce) else { return };
+    let Some(record) = LogRecord::find(&blocks, nonce, None) else { return };
     let Ok(patches) = record.patches() else { return };
-    let again = LogRecord::find(&log::encode(record.head, &patches), nonce).unwrap();
+    let again = LogRecord::find(&log::encode(record.head, &patches, None), nonce, None).unwrap();
     assert_eq!((again.head, again.patches().unwrap()), (record.head, patches));
 }

@@ -26,7 +26,7 @@ use crate::layers::compressed::region::Region;
 use crate::layers::compressed::writer::{FrameWriter, Stream};
 use crate::layers::tree::{Tree, spare};
 use crate::os::limits;
-use crate::store::{BLOCK_SIZE, Block, DISK, Store};
+use crate::store::{BLOCK_SIZE, Block, DISK, Keys, Store};
 use crate::text::human_size;
 use crate::{Error, Result};
 
@@ -38,6 +38,11 @@ pub(crate) trait Sink {
     /// Returns the block's address, and that of its second copy if its stream has those.
     fn put(&mut self, stream: Stream, block: &Block) -> Result<(Addr, Option<Addr>)>;
 
+    /// Those of the new volume, if it is encrypted.
+    fn keys(&self) -> Option<&Keys> {
+        None
+    }
+
     /// Whether it cares what the data of regular files is.
     fn needs_data(&self) -> bool {
         true
@@ -45,13 +50,22 @@ pub(crate) trait Sink {
 
     fn store(&mut self, stream: Stream, block: &Block, birth: Commit) -> Result<Pointer> {
         let (addr, copy) = self.put(stream, block)?;
-        Ok(Pointer::Stored(Stored { addr, copy, checksum: block.checksum(), birth }))
+        Ok(Pointer::Stored(Stored {
+            addr,
+            copy,
+            checksum: block.checksum_with(self.keys()),
+            birth,
+        }))
     }
 }
 
 impl Sink for FrameWriter {
     fn put(&mut self, stream: Stream, block: &Block) -> Result<(Addr, Option<Addr>)> {
         FrameWriter::put(self, stream, block)
+    }
+
+    fn keys(&self) -> Option<&Keys> {
+        self.keys.as_ref()
     }
 }
 

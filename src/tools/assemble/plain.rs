@@ -7,7 +7,7 @@ use crate::format::Addr;
 use crate::format::layout::nth_allocatable;
 use crate::layers::compressed::region::Region;
 use crate::layers::compressed::writer::Stream;
-use crate::store::Block;
+use crate::store::{Block, Keys};
 
 const WRITE_BLOCKS: usize = 256;
 
@@ -28,6 +28,7 @@ impl Sink for CountingSink {
 
 pub(super) struct PlainSink {
     region: Region,
+    keys: Option<Keys>,
     first_copies: u64,
     /// For the first and the second copies: where the blocks that wait will go, and those.
     lanes: [(u64, Vec<Block>); 2],
@@ -35,7 +36,12 @@ pub(super) struct PlainSink {
 
 impl PlainSink {
     pub fn new(region: Region, first_copies: u64) -> PlainSink {
-        PlainSink { region, first_copies, lanes: [(0, Vec::new()), (first_copies, Vec::new())] }
+        PlainSink {
+            keys: region.store.keys(),
+            region,
+            first_copies,
+            lanes: [(0, Vec::new()), (first_copies, Vec::new())],
+        }
     }
 
     fn push(&mut self, lane: usize, block: &Block) -> Result<Addr> {
@@ -64,6 +70,10 @@ impl PlainSink {
 }
 
 impl Sink for PlainSink {
+    fn keys(&self) -> Option<&Keys> {
+        self.keys.as_ref()
+    }
+
     fn put(&mut self, stream: Stream, block: &Block) -> Result<(Addr, Option<Addr>)> {
         Ok((self.push(0, block)?, stream.is_doubled().then(|| self.push(1, block)).transpose()?))
     }

@@ -1,12 +1,13 @@
 //! Finds the bad copies of blocks that no pointer leads to and no commit changes: those of the index
-//! of frames, and a fork's record of its base. Only one with a good copy beside it is a finding.
+//! of frames, a fork's record of its base, and the key record. Only one with a good copy beside it is a finding.
 //!
 //! Where both copies of the index are bad, the damage shows in the files that need them. A repair
 //! drops those blocks, and the volume is then clean although that part of the index stays lost.
 
 use crate::format::Addr;
 use crate::format::base::BaseRecord;
-use crate::format::layout::{BASE_RECORD, both_copies};
+use crate::format::keys::KeyRecord;
+use crate::format::layout::{BASE_RECORD, KEY_RECORD, both_copies};
 use crate::format::root::Root;
 use crate::layers::compressed::region::Region;
 use crate::store::{Block, Store, read_verified};
@@ -22,8 +23,13 @@ pub(crate) fn bad_copies(store: Store, root: &Root) -> impl Iterator<Item = BadC
         record.map_err(|error| error.within("the record of its base"))
     };
     let record = root.is_fork().then(|| bad_one(both_copies(BASE_RECORD), read_record)).flatten();
+    let read_keys = |Addr(addr)| {
+        let record = read_verified(&*store, addr, |it| KeyRecord::decode(&it).map(|_| it));
+        record.map_err(|error| error.within("the key record"))
+    };
+    let keys = root.keys.as_ref().and_then(|_| bad_one(both_copies(KEY_RECORD), read_keys));
     let (region, frames) = (Region::of(store, root), root.own_frames().unwrap_or_default());
-    record.into_iter().chain((0..frames.index_blocks()).filter_map(move |number| {
+    record.into_iter().chain(keys).chain((0..frames.index_blocks()).filter_map(move |number| {
         let read = |Addr(addr)| Ok(region.read_index_copy(addr, number)?.block().clone());
         bad_one(Region::index_copies(&frames, number).map(Addr), read)
     }))

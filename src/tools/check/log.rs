@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use crate::Result;
-use crate::store::{Block, BlockStore, DISK, Hint, Ino, Store};
+use crate::store::{Block, BlockStore, DISK, Hint, Ino, Keys, Store};
 use crate::volume::stack::{self, Options};
 
 /// The volume as the next writable mount would leave it. `device` is not written.
@@ -70,6 +70,10 @@ impl BlockStore for Overlay {
         if hint == Hint::Suspect {
             self.below.hint(ino, run, hint);
         }
+    }
+
+    fn keys(&self) -> Option<Keys> {
+        self.below.keys()
     }
 
     fn sync(&self, _: Ino) -> Result<()> {

@@ -268,7 +268,7 @@ impl<'a> Scan<'a> {
             let start = run[0].stored.addr.0;
             let mut together = self.disk.read_run(start..start + run.len() as u64);
             for &Queued { subject, index, stored, filled, table } in run {
-                let block = match together.next_verified(&stored) {
+                let block = match together.next_verified(self.disk, &stored) {
                     Some(block) if stored.copy.is_none() => Ok(block),
                     _ => read_copies(self.disk, &stored, subject, &mut self.findings),
                 };

@@ -25,10 +25,11 @@ use trial::Trial;
 use crate::error::refusal;
 use crate::format::layout::{MAX_VOLUME_BLOCKS, MIN_VOLUME_BLOCKS, SPARE};
 use crate::format::member::prefix;
+use crate::layers::crypt;
 use crate::layers::span::{Part, Span};
 use crate::layers::tree::spare;
-use crate::store::{Access, BLOCK_SIZE};
-use crate::text::{escape_path, human_size};
+use crate::store::{Access, BLOCK_SIZE, Keys};
+use crate::text::human_size;
 use crate::volume::device::{Device, Images};
 use crate::volume::stack::{self, FormatOptions};
 use crate::{Error, Result};
@@ -57,9 +58,22 @@ pub struct MakeOptions {
     pub created: Option<std::time::SystemTime>,
     /// The root directory's user and group: the caller's by default.
     pub owner: Option<(u32, u32)>,
+    /// Encrypt it, under the [passphrase](Images::passphrase) of its images.
+    pub encrypt: bool,
 }
 
 impl MakeOptions {
+    /// New keys, if the volume is to be encrypted.
+    pub(crate) fn keys(&self, images: &Images) -> Result<Option<Keys>> {
+        if !self.encrypt && images.keyring.is_expected() {
+            return Err(refusal(
+                &images.name(),
+                "a passphrase is given, so ask for encryption too",
+            ));
+        }
+        self.encrypt.then(|| images.keyring.create(&images.name())).transpose()
+    }
+
     /// What the new volume starts with.
     pub(crate) fn volume(&self) -> FormatOptions {
         let MakeOptions { uuid, created, owner, .. } = *self;
@@ -72,12 +86,21 @@ impl MakeOptions {
 /// Makes an empty, durable filesystem on the images, end to end in the order given.
 pub fn make(images: &Images, options: &MakeOptions) -> Result<()> {
     images.check_distinct()?;
-    let name = escape_path(&images.paths[0]);
     let count = images.paths.len();
     let is_sizeless = |path| created::is_missing(path) || staging::is_growing_image(path);
     if options.size.is_none() && count == 1 && is_sizeless(&images.paths[0]) {
         return super::compact::make_growing(images, options);
     }
+    make_with(images, options, || options.keys(images))
+}
+
+/// As [`make`], for images with a size. `keys` is called once nothing is left to refuse.
+fn make_with(
+    images: &Images,
+    options: &MakeOptions,
+    keys: impl FnOnce() -> Result<Option<Keys>>,
+) -> Result<()> {
+    let (name, count) = (images.name(), images.paths.len());
     let least = if count == 1 { MIN_VOLUME_BLOCKS } else { MIN_MEMBER_BLOCKS };
     if let Some(size) = options.size {
         check_size(&name, size, least)?;
@@ -91,7 +114,7 @@ pub fn make(images: &Images, options: &MakeOptions) -> Result<()> {
     if !options.force {
         targets.iter().try_for_each(Target::require_blank)?;
     }
-    let made = make_on(&targets, options);
+    let made = make_on(&targets, options, keys()?);
     if made.is_ok() || targets.iter().any(Target::is_lost) {
         created.keep();
     }
@@ -108,7 +131,7 @@ fn make_reproducible(images: &Images) -> Result<()> {
     if images.paths.len() == 1 {
         return Ok(());
     }
-    let device = Device::open(images, Access::Write)?;
+    let device = Device::open_raw(images, Access::Write)?;
     device.adopt_volume().and(device.store.release())
 }
 
@@ -134,9 +157,10 @@ fn check_total(name: &str, sizes: &[u64]) -> Result<()> {
 }
 
 /// A file grows first and shrinks last, so that a failure finds all of its old bytes.
-fn make_on(targets: &[Target], options: &MakeOptions) -> Result<()> {
+fn make_on(targets: &[Target], options: &MakeOptions, keys: Option<Keys>) -> Result<()> {
     let disks: Vec<_> = targets.iter().map(|one| (one.part.clone(), one.blocks())).collect();
-    let result = targets.iter().try_for_each(Target::grow).and_then(|()| format(&disks, options));
+    let result =
+        targets.iter().try_for_each(Target::grow).and_then(|()| format(&disks, options, keys));
     if result.is_err() {
         targets.iter().for_each(Target::restore_length);
         return result;
@@ -145,7 +169,7 @@ fn make_on(targets: &[Target], options: &MakeOptions) -> Result<()> {
 }
 
 /// Formats so many blocks at the start of each disk, or leaves them all as they were.
-fn format(disks: &[(Part, u64)], options: &MakeOptions) -> Result<()> {
+fn format(disks: &[(Part, u64)], options: &MakeOptions, keys: Option<Keys>) -> Result<()> {
     let (mut trials, mut parts) = (Vec::new(), Vec::new());
     for (Part { store, name }, blocks) in disks {
         let trial = Arc::new(Trial::new(store.clone(), *blocks));
@@ -153,9 +177,9 @@ fn format(disks: &[(Part, u64)], options: &MakeOptions) -> Result<()> {
         trials.push(trial);
     }
     let result = match &parts[..] {
-        [only] => stack::format(only.store.clone(), &options.volume()),
+        [only] => stack::format(crypt::over(only.store.clone(), keys), &options.volume()),
         _ => Span::create(&parts).map(Arc::new).and_then(|span| {
-            stack::format(span.clone(), &options.volume())?;
+            stack::format(crypt::over(span.clone(), keys), &options.volume())?;
             span.adopt_volume()
         }),
     };

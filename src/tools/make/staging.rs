@@ -13,13 +13,14 @@ use rustix::fs::{CWD, RenameFlags, renameat_with};
 use rustix::io::Errno;
 
 use super::{
-    DANGLING, MakeOptions, blank, cannot_create, check_size, make, make_reproducible, sync_parent,
+    DANGLING, MakeOptions, blank, cannot_create, check_size, make_reproducible, make_with,
+    sync_parent,
 };
 use crate::error::refusal;
 use crate::format::header::{Features, Header};
 use crate::format::layout::{FIXED_BLOCKS, MIN_VOLUME_BLOCKS};
 use crate::layers::nbd::is_uri;
-use crate::store::{Access, BLOCK_SIZE, Block, DISK};
+use crate::store::{Access, BLOCK_SIZE, Block, DISK, Keys};
 use crate::text::escape_path;
 use crate::tools::assemble::{NewDisk, Sizing};
 use crate::volume::device::{Device, Images, Member};
@@ -101,13 +102,13 @@ impl NewImages {
     }
 
     /// Puts an empty volume on them, and opens it.
-    pub fn format(&self, options: &MakeOptions) -> Result<Device> {
+    pub fn format(&self, options: &MakeOptions, keys: Option<Keys>) -> Result<Device> {
         if let ([one], [_]) = (&self.staged[..], &self.images.paths[..]) {
             one.lengthen().map_err(|cause| cannot_create(&one.name, cause))?;
         }
-        make(&self.images, options)?;
+        make_with(&self.images, options, || Ok(keys.clone()))?;
         self.check_old_files_unwritten()?;
-        Device::open(&self.images, Access::Write)
+        Ok(Device::open_raw(&self.images, Access::Write)?.with_keys(keys))
     }
 
     /// Opens them for a volume to be assembled. Without a size it gets `usual_blocks`, if they can
@@ -117,6 +118,7 @@ impl NewImages {
         options: &MakeOptions,
         usual_blocks: u64,
         is_compressed: bool,
+        keys: Option<Keys>,
     ) -> Result<(Device, NewDisk)> {
         let is_lone_file = self.can_grow && self.images.paths.len() == 1;
         let device = if is_lone_file {
@@ -124,9 +126,9 @@ impl NewImages {
                 .size
                 .iter()
                 .try_for_each(|&size| check_size(&self.name, size, MIN_VOLUME_BLOCKS))?;
-            Device::open(&self.images, Access::Write)?
+            Device::open_raw(&self.images, Access::Write)?.with_keys(keys)
         } else {
-            self.format(options)?
+            self.format(options, keys)?
         };
         let present = device.store.size(DISK)?;
         let sizing = match options.size.map(|size| size / BLOCK_SIZE as u64) {

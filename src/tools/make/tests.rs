@@ -44,7 +44,7 @@ impl Place {
     fn assert_refused(&self, size: Option<u64>, label: &[u8], force: bool, cause: &str) {
         let before = fs::read(self.path()).ok();
         let message = self.make(size, label, force).unwrap_err().to_string();
-        assert!(message.starts_with(&escape_path(self.path())), "{message}");
+        assert!(message.starts_with(&crate::text::escape_path(self.path())), "{message}");
         assert!(message.contains(cause), "{message}");
         assert!(before == fs::read(self.path()).ok(), "the image changed");
     }
@@ -141,7 +141,7 @@ fn a_failure_of_any_write_or_flush_restores_the_disk() {
             faults.fail(call, When::Nth(nth), libc::EIO);
             let disk: Store = faults;
             let part = Part { store: disk.clone(), name: "disk".into() };
-            if format(&[(part, MIN_VOLUME_BLOCKS)], &MakeOptions::default()).is_ok() {
+            if format(&[(part, MIN_VOLUME_BLOCKS)], &MakeOptions::default(), None).is_ok() {
                 assert!(nth > 1);
                 break;
             }
@@ -163,7 +163,7 @@ fn a_failure_of_any_write_or_flush_of_any_member_restores_them_all() {
             faults[failing].fail(call, When::Nth(nth), libc::EIO);
             let parts = parts(faults.iter().map(|disk| disk.clone() as Store));
             let disks: Vec<_> = parts.iter().cloned().zip(sizes).collect();
-            if format(&disks, &MakeOptions::default()).is_ok() {
+            if format(&disks, &MakeOptions::default(), None).is_ok() {
                 assert_clean(Arc::new(Span::open(&parts).unwrap().unwrap()));
                 // A lost word to a neighbour fails nothing, so this is not always the last.
                 if faults[failing].calls(call) < nth {
@@ -182,7 +182,7 @@ fn one_disk_under_two_names_is_refused_and_left_as_it_was() {
     let disk: Store = Arc::new(Ram::new(MIN_VOLUME_BLOCKS));
     disk.write(DISK, 0, &stamped(0..40, 1)).unwrap();
     let disks = parts([disk.clone(), disk.clone()]).into_iter().map(|p| (p, MIN_VOLUME_BLOCKS));
-    let error = format(&disks.collect::<Vec<_>>(), &MakeOptions::default()).unwrap_err();
+    let error = format(&disks.collect::<Vec<_>>(), &MakeOptions::default(), None).unwrap_err();
     assert!(error.to_string().contains("given twice"), "{error}");
     assert_eq!(disk.read(DISK, 0..40).unwrap(), stamped(0..40, 1));
 }

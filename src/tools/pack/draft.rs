@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use crate::Result;
 use crate::format::layout::{HEADER, both_copies};
-use crate::store::{Block, BlockStore, DISK, Ino, Store};
+use crate::store::{Block, BlockStore, DISK, Ino, Keys, Store};
 
 pub(super) struct Unfinished {
     below: Store,
@@ -63,6 +63,10 @@ impl BlockStore for Unfinished {
 
     fn discard(&self, ino: Ino, run: Range<u64>) -> Result<()> {
         self.below.discard(ino, run)
+    }
+
+    fn keys(&self) -> Option<Keys> {
+        self.below.keys()
     }
 
     fn sync(&self, _: Ino) -> Result<()> {

@@ -38,7 +38,9 @@ use crate::format::frames::Compression;
 use crate::format::layout::AMPLE_VOLUME_BLOCKS;
 use crate::fs::{Atime, Fs};
 use crate::layers::cache::WriteMode;
+use crate::layers::crypt;
 use crate::layers::passthrough::Passthrough;
+use crate::store::Keys;
 use crate::store::Store;
 use crate::tools::assemble::NewDisk;
 use crate::tools::make::staging::{FileId, NewImages};
@@ -75,15 +77,16 @@ pub(crate) struct PackOptions {
 pub(crate) fn pack(images: &Images, options: &PackOptions, stop: Stop<'_>) -> Result<()> {
     let source = open_source(options.from.clone(), Purpose::NewImage, stop)?;
     let target = NewImages::prepare(images, &options.make, None)?;
+    let keys = options.make.keys(images)?;
     let job = Packing::start(source, &target.name, target.identities.clone(), &options.make, stop)?;
     // A source that is no archive at all is refused before a device loses what it held.
     let built = job.receive().and_then(|first| {
         let Some(compression) = options.compression else {
             let can_grow = target.can_grow && options.make.size.is_none();
-            return job.build(target.format(&job.making)?.store, can_grow, first);
+            return job.build(target.format(&job.making, keys)?.store, can_grow, first);
         };
-        let scratch = job.new_scratch()?;
-        let (device, disk) = target.begin(&job.making, AMPLE_VOLUME_BLOCKS, true)?;
+        let scratch = job.new_scratch(keys.as_ref())?;
+        let (device, disk) = target.begin(&job.making, AMPLE_VOLUME_BLOCKS, true, keys)?;
         job.build_compressed(&disk, compression, scratch, first)?;
         device.store.release()
     });
@@ -173,8 +176,9 @@ impl<'a> Packing<'a> {
     }
 
     /// An empty volume in a temporary file, which is never flushed.
-    fn new_scratch(&self) -> Result<Store> {
-        let file = Arc::new(Passthrough::temporary()?);
+    fn new_scratch(&self, keys: Option<&Keys>) -> Result<Store> {
+        let keys = keys.map(Keys::for_another_image).transpose()?;
+        let file = crypt::over(Arc::new(Passthrough::temporary()?), keys);
         let made = stack::format_growing(file.clone(), &self.making.volume());
         made.map_err(|error| error.of_image(self.image))?;
         Ok(Arc::new(Unfinished::begin(file)?))

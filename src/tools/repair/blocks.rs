@@ -229,7 +229,7 @@ impl<'a> Pass<'a> {
             0 if is_table => self.entries(file, position.first, block, birth)?,
             0 => block.clone(),
         };
-        if let Some(same) = earlier.filter(|it| it.checksum == new.checksum()) {
+        if let Some(same) = earlier.filter(|it| it.checksum == self.txn.disk.checksum(&new)) {
             return Ok(Pointer::Stored(same));
         } else if !is_whole || !(Commit(1)..=latest).contains(&old.birth) {
             self.journal.note(file.subject, Action::Refreshed { block: old.addr.block() });

@@ -94,7 +94,7 @@ impl Reachable {
                 used += new.used;
             }
         }
-        let new = Summary { checksum: block.checksum(), used, home: old.home.next() };
+        let new = Summary { checksum: disk.checksum(&block), used, home: old.home.next() };
         disk.write_all(
             id.addrs(&new).into_iter().flatten().map(|at| (at, block.clone())).collect(),
         )?;

@@ -13,7 +13,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use crate::format::layout::{HEADER, both_copies};
-use crate::store::{Block, BlockStore, Hint, Ino, Store};
+use crate::store::{Block, BlockStore, Hint, Ino, Keys, Store};
 use crate::{Error, Result};
 
 /// The waits before each further try.
@@ -93,6 +93,10 @@ impl BlockStore for RetryingDisk {
 
     fn hint(&self, ino: Ino, run: Range<u64>, hint: Hint) {
         self.below.hint(ino, run, hint);
+    }
+
+    fn keys(&self) -> Option<Keys> {
+        self.below.keys()
     }
 
     fn sync(&self, ino: Ino) -> Result<()> {

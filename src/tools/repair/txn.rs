@@ -63,7 +63,7 @@ impl RepairTxn {
             self.disk.write(addr, std::slice::from_ref(block)).map(|()| addr)
         };
         let (addr, copy) = (write(Lane::First)?, doubled.then(|| write(Lane::Copy)).transpose()?);
-        Ok(Stored { addr, copy, checksum: block.checksum(), birth })
+        Ok(Stored { addr, copy, checksum: self.disk.checksum(block), birth })
     }
 
     /// The number of reserved pointers under a file table.
@@ -112,7 +112,7 @@ impl RepairTxn {
         let Superblock { header, root: last, bad_copies, .. } = superblock;
         for (addr, _) in bad_copies.into_iter().filter(|bad| !written.contains(&bad.0)) {
             let is_header = both_copies(HEADER).contains(&addr);
-            disk.write(addr, &[if is_header { header.encode() } else { last.encode() }])?;
+            disk.write(addr, &[if is_header { header.encode() } else { last.sign(&header) }])?;
         }
         disk.flush()
     }

@@ -69,7 +69,7 @@ impl Device {
     }
 
     /// Opens the base too, if the volume is a fork.
-    pub(super) fn with_base(self, images: &Images) -> Result<Device> {
+    pub(crate) fn with_base(self, images: &Images) -> Result<Device> {
         // An image that holds no usable volume is refused, or written over, by whoever comes next.
         let header = first_header(&self.store).filter(|it| it.check_supported(false).is_ok());
         if !header.is_some_and(|header| header.features.requires(Features::FORK)) {

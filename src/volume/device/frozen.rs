@@ -58,7 +58,7 @@ impl Device {
 
     /// Keeps writers off the live files. It leaves the volume's base unopened.
     pub(super) fn open_live(images: &Images) -> Result<Device> {
-        Device::join(images.open_each(Access::Read)?, Access::Read, Locking::Usual)?.freeze()
+        Device::open_raw(images, Access::Read)?.unlocked(images)?.freeze()
     }
 
     fn freeze(self) -> Result<Device> {
@@ -123,8 +123,10 @@ impl Device {
         let mut tries = 1;
         loop {
             let members = images.open_each_with(Access::Read, Locking::None)?;
-            let device = Device::join(members, Access::Read, Locking::None);
-            let outcome = device.and_then(|device| work(device, tries == TRIES));
+            let outcome = match Device::join(members, Access::Read, Locking::None) {
+                Ok(device) => work(device.unlocked(images)?, tries == TRIES),
+                Err(error) => Err(error),
+            };
             if outcome.is_ok() || tries == TRIES {
                 return outcome.map_err(|error| error.of_image(&images.name()));
             }

@@ -2,6 +2,7 @@
 
 mod base;
 mod frozen;
+mod keyring;
 mod member;
 #[cfg(test)]
 mod tests;
@@ -13,11 +14,13 @@ use std::time::Duration;
 
 pub(crate) use base::Base;
 pub(crate) use frozen::Frozen;
+pub(crate) use keyring::{Keyring, read_key_record};
 pub(crate) use member::Member;
 
 use crate::error::path_refusal;
 use crate::format::member::MAX_MEMBERS;
 use crate::fs::Surroundings;
+use crate::keys::slots::Passphrase;
 use crate::layers::heartbeat::{self, HeartbeatMode};
 use crate::layers::nbd;
 use crate::layers::span::{self, BadCopy, Part, Span};
@@ -36,6 +39,7 @@ pub struct Images {
     pub(crate) heartbeat: HeartbeatMode,
     /// Where the bases of a fork lie, if they have moved.
     pub(crate) bases: Vec<PathBuf>,
+    pub(crate) keyring: Keyring,
     /// If these are a base: the depth of the fork that has it.
     depth: Option<u8>,
 }
@@ -68,6 +72,13 @@ impl Images {
     /// Names an image of a fork's base, or of that one's base, that has moved away from the fork.
     pub fn base(mut self, path: impl Into<PathBuf>) -> Images {
         self.bases.push(path.into());
+        self
+    }
+
+    /// Gives the passphrase of an encrypted volume, or of one that is to be made. A volume that is
+    /// not encrypted is then refused. The bytes are wiped once they have been used.
+    pub fn passphrase(mut self, passphrase: impl Into<Vec<u8>>) -> Images {
+        self.keyring = Keyring::with(Passphrase(passphrase.into().into()));
         self
     }
 
@@ -177,7 +188,21 @@ impl Device {
 
     /// Opens the images. A set that is not one whole volume is refused by name.
     pub fn open(images: &Images, access: Access) -> Result<Device> {
-        Device::join(images.open_each(access)?, access, Locking::Usual)?.with_base(images)
+        Device::open_raw(images, access)?.unlocked(images)?.with_base(images)
+    }
+
+    /// As [`Device::open`], with the blocks as they are stored and without any base.
+    pub(crate) fn open_raw(images: &Images, access: Access) -> Result<Device> {
+        Device::join(images.open_each(access)?, access, Locking::Usual)
+    }
+
+    /// As `open_raw`, for a look at what never changes. It takes no lock.
+    pub(crate) fn peek(images: &Images) -> Result<Device> {
+        Device::join(
+            images.open_each_with(Access::Read, Locking::None)?,
+            Access::Read,
+            Locking::None,
+        )
     }
 
     /// An empty disk in a nameless temporary file. Messages call it `name`.
