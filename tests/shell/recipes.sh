@@ -45,6 +45,43 @@ test_one_dataset_for_every_rank_of_a_job() {
     not is_mounted data
 }
 
+make_environment() {
+    mkdir -p env/bin
+    echo 'echo version 1' >env/bin/tool
+    chmod +x env/bin/tool
+    chown -R 65534:65534 env
+}
+
+test_a_job_array_on_one_shared_environment() {
+    make_environment
+    follow 'A job array on one shared environment' >said
+    equal "$(sort said)" "$(printf 'version 1 %s\n' 1 2 3 4)"
+    equal "$(stratafs ls env.img)" bin
+}
+
+test_updating_an_environment_while_jobs_run() {
+    make_environment
+    mkfs-stratafs --compress --from env env.img
+    stratafs snapshot create env.img v1
+    chown 65534:65534 env.img
+    follow 'Updating an environment while jobs run' >said
+    equal "$(cat said)" $'version 2\nversion 1'
+    equal "$(stratafs ls env.img .snapshots)" v2
+    fsck-stratafs env.img
+}
+
+test_a_sandbox_that_tries_reviews_and_rewinds() {
+    mkdir project
+    echo 'to do' >project/notes
+    mkfs-stratafs --owner 65534:65534 --from project project.img
+    chown 65534:65534 project.img
+    follow 'A sandbox that tries, reviews and rewinds' >said
+    contains "$(cat said)" /notes
+    equal "$(stratafs cat project.img notes)" $'to do\ndone'
+    fsck-stratafs project.img
+    fsck-stratafs sandbox.img
+}
+
 test_a_workspace_that_can_be_rolled_back() {
     follow 'A workspace that can be rolled back'
     equal "$(as_nobody find work -type f | sort | xargs)" 'work/Makefile work/src/main.c'

@@ -9,9 +9,9 @@ use super::builder::next_entry;
 use super::room::Grower;
 use crate::fs::{Imported, Kind};
 use crate::store::Ino;
+use crate::tools::unpack::layer::WHITEOUT;
 use crate::{Error, Result};
 
-const PREFIX: &[u8] = b".wh.";
 const OPAQUE: &[u8] = b".wh..wh..opq";
 
 pub(super) enum Whiteout<'p> {
@@ -31,8 +31,8 @@ impl<'p> Whiteout<'p> {
     /// What a member with this path is, whatever its type, if it is not to be stored.
     pub fn at(path: &'p [&'p [u8]]) -> Result<Option<Whiteout<'p>>> {
         let Some((&last, parents)) = path.split_last() else { return Ok(None) };
-        match last.strip_prefix(PREFIX) {
-            _ if parents.iter().any(|name| name.starts_with(PREFIX)) => Ok(Some(Whiteout::Below)),
+        match last.strip_prefix(WHITEOUT) {
+            _ if parents.iter().any(|name| name.starts_with(WHITEOUT)) => Ok(Some(Whiteout::Below)),
             _ if last == OPAQUE => Ok(Some(Whiteout::Opaque { dir: parents })),
             Some(b"" | b"." | b"..") => {
                 Err(Error::Unusable("is a whiteout that names no file; leave it out".into()))

@@ -7,7 +7,7 @@
 mod archive;
 mod contents;
 mod directory;
-mod layer;
+pub(crate) mod layer;
 mod list;
 mod listing;
 mod metadata;
