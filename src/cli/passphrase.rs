@@ -5,10 +5,12 @@
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use nix::sys::prctl;
-use nix::unistd::{close, getpgrp, tcgetpgrp};
+use nix::sys::stat::fstat;
+use nix::unistd::{close, dup2_stdin, getpgrp, tcgetpgrp};
 use zeroize::Zeroizing;
 
 use super::images::MemberArgs;
@@ -84,7 +86,8 @@ pub(super) fn unlock_early(images: &Images) -> Result<()> {
     let can_unlock = images.keyring.is_expected() || has_terminal();
     if can_unlock && !images.paths.iter().any(|path| is_uri(path)) {
         // Whatever else is wrong with them shows when they are opened.
-        Device::peek(images).map_or(Ok(()), |device| device.unlocked(images).map(drop))?;
+        let volume = Device::peek(images).ok().filter(|device| device.is_encrypted().is_some());
+        volume.map(|device| device.unlocked(images)).transpose()?;
     }
     Ok(())
 }
@@ -97,12 +100,20 @@ fn read_file(path: &Path) -> Result<Passphrase> {
     let number = ["/dev/fd", "/proc/self/fd"].iter().find_map(|it| path.strip_prefix(it).ok());
     if let Some(fd @ 3..) = number.and_then(|number| number.to_str()?.parse::<i32>().ok()) {
         let _ = close(fd);
+    } else if is_file_on_stdin(path) {
+        File::open("/dev/null").and_then(|null| Ok(dup2_stdin(null)?)).map_err(failed)?;
     }
     match line.len() {
         0 => Err(path_refusal(path, "its first line is empty; put the passphrase there")),
         1..=MAX_BYTES => Ok(Passphrase(line)),
         _ => Err(path_refusal(path, format!("a passphrase has at most {MAX_BYTES} bytes"))),
     }
+}
+
+/// Such a file, unlike a pipe, would give its first line again.
+fn is_file_on_stdin(path: &Path) -> bool {
+    let (Ok(file), Ok(stdin)) = (path.metadata(), fstat(io::stdin())) else { return false };
+    file.is_file() && (file.dev(), file.ino()) == (stdin.st_dev, stdin.st_ino)
 }
 
 /// Reads byte by byte, so that no buffer keeps a copy and the rest stays in a pipe.

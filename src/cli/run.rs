@@ -32,6 +32,7 @@ pub(super) fn execute(arguments: RunArgs) -> Result<ExitCode> {
         private::enter(&mut plan)?;
         serve_and_run(&plan, supervisor, command)?
     } else if let Some(share) = Share::take(&mut plan)? {
+        plan.images.keyring.wipe();
         (supervisor.run(&command), share.give_up())
     } else {
         auto_unmount::arrange(&plan)?;

@@ -52,6 +52,8 @@ impl Share {
         if plan.options.throwaway
             || plan.options.stack.access() != Access::Read
             || plan.point.starts_with("/dev/fd")
+            // Only a mount's own connection to a server can show that a passphrase is right.
+            || (plan.images.keyring.is_expected() && plan.images.paths.iter().any(|it| nbd::is_uri(it)))
         {
             return Ok(None);
         }

@@ -42,7 +42,7 @@ pub(crate) struct KeySlot {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct KeyRecord {
     pub salt: [u8; 32],
-    /// Derived from the master key and the salt.
+    /// Derived from the master key, the salt and the slots.
     pub check: [u8; 16],
     pub slots: Vec<KeySlot>,
 }
@@ -51,11 +51,17 @@ impl KeyRecord {
     pub fn encode(&self) -> Block {
         let mut body = [&self.salt[..], &self.check].concat();
         body.put_u32_le(self.slots.len() as u32);
-        for KeySlot { cost, salt, wrapped, tag } in &self.slots {
-            [cost.memory_kib, cost.passes, cost.lanes].iter().for_each(|&it| body.put_u32_le(it));
-            body.put_slice(&[&salt[..], wrapped, tag].concat());
-        }
+        body.extend(self.encode_slots());
         seal(MAGIC, &body)
+    }
+
+    pub fn encode_slots(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        for KeySlot { cost, salt, wrapped, tag } in &self.slots {
+            [cost.memory_kib, cost.passes, cost.lanes].iter().for_each(|&it| bytes.put_u32_le(it));
+            bytes.put_slice(&[&salt[..], wrapped, tag].concat());
+        }
+        bytes
     }
 
     pub fn decode(block: &Block) -> Result<KeyRecord> {

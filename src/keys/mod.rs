@@ -29,7 +29,7 @@ use zeroize::Zeroizing;
 use self::tag::Tagger;
 use self::xts::Xts;
 use crate::Result;
-use crate::format::keys::KeyRecord;
+use crate::format::keys::{KeyRecord, KeySlot};
 use crate::os::fill_random;
 use crate::store::{Block, checksum};
 
@@ -57,9 +57,9 @@ impl MasterKey {
         key
     }
 
-    /// What a record has in order to tell its master key from any other.
-    fn check_value(&self, salt: &[u8]) -> [u8; 16] {
-        *self.derive(salt, "stratafs check")
+    /// What a record has to show that its salt and its slots were set by a holder of this key.
+    fn check_value(&self, record: &KeyRecord) -> [u8; 16] {
+        *self.derive(&[&record.salt[..], &record.encode_slots()].concat(), "stratafs check")
     }
 }
 
@@ -94,7 +94,7 @@ impl Keys {
             let nonce = std::array::from_fn(|at| if at == 0 { what as u8 } else { 0 });
             Tagger::new(&master.derive(&[], "stratafs tag"), nonce)
         };
-        (master.check_value(&record.salt) == record.check).then(|| {
+        (master.check_value(&record) == record.check).then(|| {
             Keys(Arc::new(ImageKeys {
                 id: NEXT_ID.fetch_add(1, Relaxed),
                 master: master.clone(),
@@ -109,13 +109,23 @@ impl Keys {
     /// The keys of a new image, which the passphrases of `record` open.
     pub(crate) fn fresh(master: &MasterKey, mut record: KeyRecord) -> Result<Keys> {
         fill_random(&mut record.salt)?;
-        record.check = master.check_value(&record.salt);
+        record.check = master.check_value(&record);
         Ok(Keys::of(master, record).expect("the check value was made just now"))
     }
 
     /// Those of another image with the same master key and passphrases.
     pub(crate) fn for_another_image(&self) -> Result<Keys> {
         Keys::fresh(&self.0.master, self.0.record.clone())
+    }
+
+    /// The image's record with other `slots`.
+    pub(crate) fn record_with(&self, slots: Vec<KeySlot>) -> KeyRecord {
+        let record = KeyRecord { slots, ..self.0.record.clone() };
+        KeyRecord { check: self.0.master.check_value(&record), ..record }
+    }
+
+    pub(crate) fn master(&self) -> &MasterKey {
+        &self.0.master
     }
 
     pub(crate) fn id(&self) -> u64 {
@@ -162,7 +172,7 @@ pub(crate) fn record_checksum(keys: Option<&Keys>, bytes: &[u8]) -> u64 {
 
 impl PartialEq for Keys {
     fn eq(&self, other: &Keys) -> bool {
-        self.0.record.check == other.0.record.check
+        self.0.root == other.0.root
     }
 }
 

@@ -57,6 +57,12 @@ impl Pages {
                 txn.patch(*file, *index, *offset, bytes, Backing::Data)
             });
             match replayed {
+                // Whoever spoiled that block could put it back, and it would pass for the synced one.
+                Err(error) if self.shared.tree.is_encrypted() => {
+                    return Err(Error::Unusable(format!(
+                        "cannot replay the intent log: {error}; run fsck-stratafs --repair on a copy"
+                    )));
+                }
                 // The rest of that block is unreadable, with or without these bytes.
                 Err(error @ Error::Damaged(_)) => log::error!("inode {file}: {error}"),
                 // A commit would drop these bytes for good, and the fault may pass.

@@ -26,14 +26,15 @@ pub(crate) fn change_passphrase(
     let device = Device::open_raw(images, Access::Write)?;
     let refuse = |why: &str| Err(refusal(&device.name, why));
     match device.is_encrypted() {
-        Some(true) => drop(device.clone().unlocked(images)?),
+        Some(true) => {}
         Some(false) => {
             return refuse("is not encrypted; `stratafs compact --encrypt` changes that");
         }
         None => return refuse("holds no volume that this program can use; run fsck-stratafs"),
     }
-    let (in_use, mut record) = read_key_record(&device.store)?;
-    let (slot, master) = images.keyring.master(&device.name, &record)?;
+    let (in_use, mut record) =
+        read_key_record(&device.store).map_err(|it| it.of_image(&device.name))?;
+    let (slot, keys) = images.keyring.unlock(&device.name, record.clone())?;
     if change != PassphraseChange::Add {
         record.slots.remove(slot);
     }
@@ -47,9 +48,10 @@ pub(crate) fn change_passphrase(
         if new.unwrap(&record)?.is_some() {
             return refuse("already has that passphrase; choose another");
         }
-        record.slots.push(new.wrap(&master, Cost::USUAL).map_err(|it| it.of_image(&device.name))?);
+        let slot = new.wrap(keys.master(), Cost::USUAL);
+        record.slots.push(slot.map_err(|it| it.of_image(&device.name))?);
     }
-    write_key_record(&device.store, in_use, &record)?;
+    write_key_record(&device.store, in_use, &keys.record_with(record.slots))?;
     device.finishing();
     device.store.release()
 }

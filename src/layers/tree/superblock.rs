@@ -94,8 +94,10 @@ impl Superblock {
         let roots = load_roots(store, &header, &mut bad_copies);
         let salvage = roots.iter().all(|(slot, _)| *slot == roots[0].0);
         let mut newest = roots.into_iter().max_by_key(|(_, root)| root.commit);
-        if let Some(Spare { root, .. }) = spare
+        if let Some(Spare { root, header: vouched_for }) = spare
             && root.uuid == header.uuid
+            // A repair would put its MAC on a header that somebody has altered.
+            && (store.keys().is_none() || *vouched_for == header)
             && salvage
             && match &newest {
                 Some((_, survivor)) => follows(root, survivor),

@@ -4,6 +4,7 @@
 //! Where both copies of the index are bad, the damage shows in the files that need them. A repair
 //! drops those blocks, and the volume is then clean although that part of the index stays lost.
 
+use crate::error::ensure;
 use crate::format::Addr;
 use crate::format::base::BaseRecord;
 use crate::format::keys::KeyRecord;
@@ -23,11 +24,17 @@ pub(crate) fn bad_copies(store: Store, root: &Root) -> impl Iterator<Item = BadC
         record.map_err(|error| error.within("the record of its base"))
     };
     let record = root.is_fork().then(|| bad_one(both_copies(BASE_RECORD), read_record)).flatten();
-    let read_keys = |Addr(addr)| {
-        let record = read_verified(&*store, addr, |it| KeyRecord::decode(&it).map(|_| it));
-        record.map_err(|error| error.within("the key record"))
-    };
-    let keys = root.keys.as_ref().and_then(|_| bad_one(both_copies(KEY_RECORD), read_keys));
+    let keys = root.keys.as_ref().and_then(|keys| {
+        let in_use = keys.record().encode();
+        let why = "it is not the one in use, as when a change of passphrase is cut off";
+        let compare = |copy: Block| {
+            KeyRecord::decode(&copy)?;
+            ensure(copy == in_use, why).map(|()| copy)
+        };
+        bad_one(both_copies(KEY_RECORD), |Addr(addr)| {
+            read_verified(&*store, addr, compare).map_err(|error| error.within("the key record"))
+        })
+    });
     let (region, frames) = (Region::of(store, root), root.own_frames().unwrap_or_default());
     record.into_iter().chain(keys).chain((0..frames.index_blocks()).filter_map(move |number| {
         let read = |Addr(addr)| Ok(region.read_index_copy(addr, number)?.block().clone());

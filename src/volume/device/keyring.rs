@@ -17,7 +17,7 @@ use crate::format::layout::{KEY_RECORD, both_copies};
 use crate::keys::MasterKey;
 use crate::keys::slots::Passphrase;
 use crate::layers::crypt;
-use crate::layers::tree::superblock::first_header;
+use crate::layers::tree::superblock::{Superblock, first_header};
 use crate::store::{Keys, Store, read_verified};
 use crate::{Error, Result};
 
@@ -71,8 +71,14 @@ impl Keyring {
         Keys::fresh(&master, KeyRecord { slots, ..KeyRecord::default() })
     }
 
-    /// The master key of the image called `name`, and the slot of its `record` that gave it.
-    pub fn master(&self, name: &str, record: &KeyRecord) -> Result<(usize, MasterKey)> {
+    /// The keys of the image called `name` that has `record`, and the slot that gave the master key.
+    pub fn unlock(&self, name: &str, record: KeyRecord) -> Result<(usize, Keys)> {
+        let (slot, master) = self.master(name, &record)?;
+        let why = "its key record was altered, or has another master key; restore a backup";
+        Ok((slot, Keys::of(&master, record).ok_or_else(|| refusal(name, why))?))
+    }
+
+    fn master(&self, name: &str, record: &KeyRecord) -> Result<(usize, MasterKey)> {
         let mut state = self.0.lock();
         if let Some(known) = &state.master {
             return Ok(known.clone());
@@ -132,21 +138,22 @@ impl Device {
     /// Unlocks the volume, if it is encrypted.
     pub(crate) fn unlocked(self, images: &Images) -> Result<Device> {
         let Images { keyring, .. } = images;
+        let needs_keys = keyring.is_expected() || keyring.0.lock().master.is_some();
         match self.is_encrypted() {
             Some(true) => {}
-            // Otherwise whoever can replace the image would be sent its user's files unencrypted.
-            Some(false) if keyring.is_expected() || keyring.0.lock().master.is_some() => {
-                let why = "is not encrypted; if that is right, give no passphrase";
-                return Err(refusal(&self.name, why));
-            }
             // The spare can stand in for both headers, once it can be read.
             None if read_key_record(&self.store).is_ok() => {}
-            _ => return Ok(self),
+            _ if !needs_keys => return Ok(self),
+            // Otherwise whoever can replace the image would be sent its user's files unencrypted.
+            is_encrypted => {
+                let why = "is not encrypted; if that is right, give no passphrase";
+                let fault =
+                    is_encrypted.map_or_else(|| Superblock::load(&self.store).err(), |_| None);
+                return Err(fault.map_or(refusal(&self.name, why), |it| it.of_image(&self.name)));
+            }
         }
         let (_, record) = read_key_record(&self.store).map_err(|it| it.of_image(&self.name))?;
-        let (_, master) = keyring.master(&self.name, &record)?;
-        let why = "its key record was altered, or has another master key; restore a backup";
-        let keys = Keys::of(&master, record).ok_or_else(|| refusal(&self.name, why))?;
+        let (_, keys) = keyring.unlock(&self.name, record)?;
         Ok(self.with_keys(Some(keys)))
     }
 }
