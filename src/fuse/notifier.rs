@@ -19,7 +19,7 @@ use fuser::INodeNo;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use nix::sys::wait::waitpid;
-use nix::unistd::{Pid, close, setsid};
+use nix::unistd::{Pid, close, setsid, write};
 
 use super::kernel::DEVICE;
 use super::outsider::Outsider;
@@ -62,6 +62,12 @@ impl Notice {
         };
         [&header(body.len(), code, &[0; 8])[..], &body].concat()
     }
+}
+
+/// Makes the kernel ask again for a file's attributes. This one notification waits for no request,
+/// so a request that names the file may send it.
+pub(super) fn expire_attributes(connection: &OwnedFd, file: INodeNo) {
+    let _ = write(connection, &Notice::Attributes(file).encode());
 }
 
 pub(super) struct Notifier {

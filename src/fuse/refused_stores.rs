@@ -1,9 +1,10 @@
 //! Has the kernel drop the pages of a snapshot's file after a store to a shared mapping of it.
 //!
 //! Without OPEN, nothing can keep a program from such a store. We refuse its write, but the kernel
-//! keeps the page. It drops a file's pages when the size changes, in the thread that learns of it.
-//! So an outsider looks the file up, under a secret name in `.snapshots`, and is told a wrong size
-//! that may not be cached. Its `fstat` then restores the right one.
+//! keeps the page, as Linux 7.3 does after a refused `write` too. It drops a file's pages when the
+//! size changes, in the thread that learns of it. So an outsider looks the file up, under a secret
+//! name in `.snapshots`, and is told a wrong size that may not be cached. Its `fstat` then restores
+//! the right one.
 //!
 //! After a rollback, the same lookup gives the kernel the true size of a live file.
 

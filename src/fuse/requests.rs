@@ -24,6 +24,7 @@ use super::caller::Requester;
 use super::dispatcher::Dispatcher;
 use super::handles::HandleEntry;
 use super::listing::add_with_attr;
+use super::notifier::expire_attributes;
 use super::replies::{ReadReply, SnapshotEntry, file_type};
 use super::rights::LookupEntry;
 use super::serving::Requests;
@@ -366,6 +367,9 @@ impl Filesystem for Dispatcher {
         }
         self.serve_with(data, reply, move |this, fs, data| {
             let file = this.nodes.ino(file)?;
+            if !this.can_change(file) {
+                this.cache.refused.add(file);
+            }
             let privileged = !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
             this.drop_privileges(fs, who, file, Some(privileged))?;
             fs.write(file, this.place(fs, file, offset, open_flags)?, data)
@@ -484,7 +488,7 @@ impl Filesystem for Dispatcher {
     fn setxattr(
         &self,
         request: &Request,
-        file: INodeNo,
+        node: INodeNo,
         name: &OsStr,
         value: &[u8],
         flags: i32,
@@ -494,9 +498,14 @@ impl Filesystem for Dispatcher {
         let value = value.to_vec();
         let who = Requester::of(request);
         self.serve_with(name.as_bytes(), reply, move |this, fs, name| {
-            let file = this.nodes.ino(file)?;
+            let file = this.nodes.ino(node)?;
             let caller = this.rights.caller(who, &this.attr(fs, file)?, None);
-            fs.set_xattr_as(caller, file, name, &value, arguments::xattr_mode(flags)?)
+            fs.set_xattr_as(caller, file, name, &value, arguments::xattr_mode(flags)?)?;
+            // An ACL changes the mode, which the kernel knows only if it checks permissions.
+            if !this.rights.kernel_checks_permissions && name == b"system.posix_acl_access" {
+                expire_attributes(&this.workers.connection, node);
+            }
+            Ok(())
         });
     }
 

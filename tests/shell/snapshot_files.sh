@@ -79,7 +79,7 @@ test_nothing_in_it_can_be_changed() {
     refused cross-device ln $one/file mnt/link
     refused Read-only dd if=/dev/zero of=$one/file bs=4096 count=1 conv=notrunc status=none
     refused Read-only dd if=/dev/zero of=$one/file bs=1 count=1 conv=notrunc oflag=append status=none
-    cmp data $one/file
+    eventually cmp -s data $one/file
     not io $one/file 'mmap -w 0 4096' 'mwrite 0 4096' 'msync -s 0 4096'
     eventually cmp -s data $one/file
     remount
