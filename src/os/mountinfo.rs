@@ -43,13 +43,14 @@ pub(crate) fn rows_of_device<'a>(
     rows(table).chain(rows_of_type(PLAIN_TYPE, table)).filter(move |row| row.device == device)
 }
 
-/// Where `image` is mounted, as far as this namespace shows.
+/// Where `image` is mounted, as far as this namespace shows. A writer comes before a reader.
 pub(crate) fn mounted_at(image: &Path) -> Option<PathBuf> {
     mount_point(&std::fs::read(PATH).ok()?, &image.canonicalize().ok()?)
 }
 
 fn mount_point(table: &[u8], image: &Path) -> Option<PathBuf> {
-    rows(table).rfind(|row| row.image == image).map(|row| row.point)
+    let mounts = rows(table).filter(|row| row.image == image);
+    mounts.max_by_key(|row| !row.is_read_only()).map(|row| row.point)
 }
 
 impl MountRow<'_> {
@@ -111,7 +112,8 @@ mod tests {
     #[test]
     fn the_mount_point_of_an_image_is_found_in_the_mount_table() {
         let table = b"30 1 0:40 / /other rw - ext4 /a\\040b.img rw\n\
-        31 1 0:41 / /my\\040mount rw shared:5 - fuse.stratafs /a\\040b.img rw\n";
+        31 1 0:41 / /my\\040mount rw shared:5 - fuse.stratafs /a\\040b.img rw\n\
+        32 1 0:42 / /snapshot ro - fuse.stratafs /a\\040b.img ro\n";
         assert_eq!(mount_point(table, Path::new("/a b.img")).unwrap(), Path::new("/my mount"));
         assert_eq!(mount_point(table, Path::new("/a")), None);
     }
