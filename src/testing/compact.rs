@@ -22,7 +22,10 @@ pub(crate) fn compacted(old: &Ram, compression: Option<Compression>) -> Result<A
 
 /// As [`compacted`], on any disk that has the fixed blocks.
 pub(crate) fn compact_onto(old: &Ram, new: Store, compression: Option<Compression>) -> Result<()> {
-    compact_store(Arc::new(old.clone()), new, compression)
+    let old: Store = Arc::new(old.clone());
+    #[cfg(test)]
+    let old = super::encrypted::unlocked(old);
+    compact_store(old, new, compression)
 }
 
 /// As [`compact_onto`], from a store that may have bases.

@@ -6,10 +6,14 @@ pub(crate) mod conformance;
 #[cfg(test)]
 mod crash_tests;
 #[cfg(test)]
+pub(crate) mod encrypted;
+#[cfg(test)]
 pub(crate) mod fork;
 pub mod fuzz;
 #[cfg(test)]
 pub(crate) mod instruments;
+#[cfg(test)]
+mod tampering;
 
 /// A random generator that prints its seed. `STRATAFS_SEED` repeats a run.
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! Tests of the whole filesystem, with no mount.
 
 mod compaction;
+mod encrypted;
 mod faults;
 mod files;
 mod forks;

@@ -9,6 +9,7 @@ use crate::fs::{Cached, Fs, Kind, ROOT, SNAPSHOTS};
 use crate::layers::ram::Ram;
 use crate::layers::span::Span;
 use crate::store::Store;
+use crate::testing::encrypted::unlocked;
 use crate::testing::instruments::{Faults, Recorder, Tape};
 use crate::volume::stack::{self, Options};
 use crate::{Error, Result};
@@ -48,7 +49,7 @@ pub(super) fn join(mut disks: Vec<Store>) -> Result<Store> {
     }
     match Span::open(&crate::layers::span::tests::parts(disks.clone()))? {
         Some(span) => Ok(Arc::new(span)),
-        None => disks.pop().ok_or_else(|| Error::Bug("no disk".into())),
+        None => disks.pop().map(unlocked).ok_or_else(|| Error::Bug("no disk".into())),
     }
 }
 

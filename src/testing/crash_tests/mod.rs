@@ -5,6 +5,7 @@
 //! builds the images that a cut could leave, and holds each against that.
 
 mod base;
+mod encrypted;
 mod failures;
 mod fork;
 mod freeing;

@@ -11,6 +11,7 @@ use crate::format::frames::{Frame, FrameDraft, Frames, IndexBlock, MAX_FRAME_BYT
 use crate::format::header::{self, Features, Header};
 use crate::format::heartbeat::Beat;
 use crate::format::inode::{FIRST_INO, Inode, Kind, ROOT, TableHead};
+use crate::format::keys::KeyRecord;
 use crate::format::log::{self, LogRecord};
 use crate::format::pointer::{FileEntry, Pointer};
 use crate::format::root::Root;
@@ -22,9 +23,9 @@ use crate::fs::{Fs, XattrMode};
 use crate::store::{BLOCK_SIZE, Block, Ino};
 use crate::volume::stack;
 
-const DECODERS: [fn(&[u8]); 17] = [
+const DECODERS: [fn(&[u8]); 18] = [
     header, root, pointer, file_entry, summary, inode, table_head, bucket, xattrs, acl, record,
-    snapshot, heartbeat, spare, index, frame, base,
+    snapshot, heartbeat, spare, index, frame, base, key_record,
 ];
 
 /// The first byte of `input` chooses a decoder, which gets the rest.
@@ -88,6 +89,13 @@ fn spare(bytes: &[u8]) {
     let Ok(Spare { header, root }) = Spare::decode(&sealed(b"STRASPAR", bytes)) else { return };
     let again = Spare::decode(&Spare::encode(&header, &root)).unwrap();
     assert_eq!((again.header, again.root), (header, root));
+}
+
+fn key_record(bytes: &[u8]) {
+    let Ok(record) = KeyRecord::decode(&sealed(b"STRAKEYS", bytes)) else { return };
+    let mut costs = record.slots.iter().map(|slot| slot.cost);
+    assert!(costs.all(|it| u64::from(it.memory_kib) * u64::from(it.passes) <= 1 << 20));
+    assert_eq!(KeyRecord::decode(&record.encode()).unwrap(), record);
 }
 
 fn heartbeat(bytes: &[u8]) {

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::store::{Block, BlockStore, Hint, Ino, Stats, Store};
+use crate::store::{Block, BlockStore, Hint, Ino, Keys, Stats, Store};
 use crate::{Error, Result};
 
 /// Turns a test that would hang into one that fails.
@@ -128,6 +128,10 @@ impl Faults {
 impl BlockStore for Faults {
     fn inode_count(&self) -> u64 {
         self.below.inode_count()
+    }
+
+    fn keys(&self) -> Option<Keys> {
+        self.below.keys()
     }
 
     fn size(&self, ino: Ino) -> Result<u64> {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::store::{Block, BlockStore, Ino, Store};
+use crate::store::{Block, BlockStore, Ino, Keys, Store};
 use crate::{Error, Result};
 
 #[derive(Clone, Copy, Debug)]
@@ -52,6 +52,10 @@ impl Misreader {
 }
 
 impl BlockStore for Misreader {
+    fn keys(&self) -> Option<Keys> {
+        self.below.keys()
+    }
+
     fn size(&self, ino: Ino) -> Result<u64> {
         self.below.size(ino)
     }

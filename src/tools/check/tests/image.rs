@@ -21,6 +21,7 @@ use crate::layers::tree::disk::Disk;
 use crate::layers::tree::superblock::Superblock;
 use crate::layers::tree::{Backing, Change, Tree, walk};
 use crate::store::{BLOCK_SIZE, Block, BlockStore, DISK, Ino, Store};
+use crate::testing::encrypted::unlocked;
 use crate::tools::check::finding::{Problem, Subject};
 use crate::tools::check::{CheckOptions, Report, check};
 use crate::volume::stack::disk_of;
@@ -159,8 +160,17 @@ impl Plan {
 pub struct Image(pub Arc<Ram>);
 
 impl Image {
+    /// Its disk, unlocked if it is encrypted. `read` and `write` work below that.
+    pub fn store(&self) -> Store {
+        unlocked(self.0.clone())
+    }
+
+    pub fn read_plain(&self, Addr(addr): Addr) -> Block {
+        self.store().read(DISK, addr..addr + 1).unwrap().remove(0)
+    }
+
     pub fn check(&self) -> Report {
-        check(self.0.clone(), &CheckOptions::default(), |_| {}).unwrap()
+        check(self.store(), &CheckOptions::default(), |_| {}).unwrap()
     }
 
     pub fn assert_repairable(&self) {
@@ -172,7 +182,7 @@ impl Image {
     }
 
     pub fn root(&self) -> Root {
-        Superblock::load(&(self.0.clone() as Store)).unwrap().root
+        Superblock::load(&self.store()).unwrap().root
     }
 
     pub fn read(&self, Addr(addr): Addr) -> Block {
@@ -192,7 +202,7 @@ impl Image {
     }
 
     pub fn disk(&self) -> Disk {
-        disk_of(self.0.clone(), &self.root())
+        disk_of(self.store(), &self.root())
     }
 
     pub fn entry(&self, ino: Ino) -> FileEntry {
@@ -204,8 +214,7 @@ impl Image {
     }
 
     pub fn forge_root(&self, change: impl FnOnce(&mut Root)) {
-        let Superblock { mut root, slot, .. } =
-            Superblock::load(&(self.0.clone() as Store)).unwrap();
+        let Superblock { mut root, slot, .. } = Superblock::load(&self.store()).unwrap();
         change(&mut root);
         self.write(both_copies(ROOTS[slot]), &root.encode());
     }

@@ -16,6 +16,7 @@ use super::{Outcome, repair};
 use crate::fs::tests::{assert_clean, open};
 use crate::layers::ram::Ram;
 use crate::store::Store;
+use crate::testing::encrypted::unlocked;
 use crate::tools::check::CheckOptions;
 use crate::tools::check::finding::Subject;
 
@@ -25,12 +26,12 @@ fn run(disk: Store) -> Outcome {
 
 /// Repairs a volume, and asserts that it is then clean, needs no second repair and can be written.
 pub(crate) fn repaired(ram: &Arc<Ram>) -> Outcome {
-    let outcome = run(ram.clone());
+    let outcome = run(unlocked(ram.clone()));
     assert!(outcome.is_clean(), "{outcome}");
     let rounds = outcome.changes.iter().filter(|it| it.subject == Subject::FreeSpace);
     assert!(rounds.count() <= 1, "one whole round was not enough: {outcome}");
-    assert!(run(ram.clone()).was_clean());
-    let copy = Arc::new(Ram::clone(ram));
+    assert!(run(unlocked(ram.clone())).was_clean());
+    let copy = unlocked(Arc::new(Ram::clone(ram)));
     let fs = open(copy.clone());
     assert!(!fs.is_read_only());
     fs.close().unwrap();

@@ -12,6 +12,7 @@ use crate::fs::{Allocate, Fs, Kind, NewInode, ROOT, XattrMode};
 use crate::layers::ram::Ram;
 use crate::layers::tree::walk::{Position, walk};
 use crate::store::{BLOCK_SIZE, Ino, Store};
+use crate::testing::encrypted::unlocked;
 use crate::tools::check::finding::Subject;
 use crate::tools::check::tests::image::Image;
 use crate::volume::stack::{self, Options};
@@ -21,8 +22,12 @@ pub const INDEXES: [u64; 6] = [0, 1, 2, 3, 200, 20_000];
 const INODES: u64 = 100;
 
 pub fn sample() -> Image {
-    let ram = formatted(16);
-    let fs = open(ram.clone());
+    sample_on(formatted(16))
+}
+
+/// Fills an empty volume, which may be encrypted.
+pub fn sample_on(ram: Arc<Ram>) -> Image {
+    let fs = open(unlocked(ram.clone()));
     let create = |dir, name: &str, kind| {
         fs.create(dir, name.as_bytes(), &NewInode::new(kind, 0o755)).unwrap().ino
     };
@@ -90,7 +95,7 @@ impl Image {
     }
 
     pub fn view(&self) -> Facts {
-        Facts::of(self.0.clone())
+        Facts::of(self.store())
     }
 }
 

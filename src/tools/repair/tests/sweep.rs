@@ -3,16 +3,17 @@
 use std::ops::Range;
 
 use super::repaired;
-use super::sample::{Fact, Facts, sample};
+use super::sample::{Fact, Facts, sample, sample_on};
 use crate::format::Addr;
 use crate::format::bucket::Bucket;
 use crate::format::inode::{INODE_TABLE, Inode, Kind, RECORD_SIZE, RECORDS_PER_BLOCK};
-use crate::format::layout::{HEADER, ROOTS, both_copies};
+use crate::format::layout::{HEADER, KEY_RECORD, ROOTS, both_copies};
 use crate::fs::ROOT;
 use crate::fs::tests::model::noise;
 use crate::fs::tests::{contents, new_file, open};
 use crate::layers::tree::bitmap::NodeId;
 use crate::store::{BLOCK_SIZE, Block, Ino};
+use crate::testing::encrypted::formatted_encrypted;
 use crate::testing::rng;
 use crate::tools::check::finding::Subject;
 use crate::tools::check::tests::image::Image;
@@ -33,7 +34,7 @@ impl Loss {
         let (Subject::File(ino), position, stored) = Image::owner_of(&map, addr)? else {
             return None;
         };
-        let records = image.read(image.place_of(INODE_TABLE, ino / RECORDS_PER_BLOCK).addr);
+        let records = image.read_plain(image.place_of(INODE_TABLE, ino / RECORDS_PER_BLOCK).addr);
         let record = &records[(ino % RECORDS_PER_BLOCK) as usize * RECORD_SIZE..];
         let inode = stored.copy.is_none().then(|| Inode::decode(record).unwrap().unwrap())?;
         let mut names = Vec::new();
@@ -41,7 +42,8 @@ impl Loss {
             map.iter().filter(|it| it.0 == Subject::File(ino) && it.1.level == 0)
         {
             if inode.kind == Kind::Directory && position.blocks().contains(&leaf.first) {
-                let bucket = Bucket::decode(leaf.first, image.read(stored.addr)).unwrap().unwrap();
+                let bucket =
+                    Bucket::decode(leaf.first, image.read_plain(stored.addr)).unwrap().unwrap();
                 let entries = bucket.entries(bucket.positions());
                 names.extend(entries.map(|it| String::from_utf8(it.unwrap().name.into()).unwrap()));
             }
@@ -71,7 +73,11 @@ impl Loss {
 
 /// `damage` gets an image, a used block and another one. It returns the blocks that it spoilt.
 fn sweep(mut damage: impl FnMut(&Image, Addr, Addr) -> Vec<Addr>) {
-    let sound = sample();
+    sweep_of(&sample(), &mut damage);
+    sweep_of(&sample_on(formatted_encrypted(16)), damage);
+}
+
+fn sweep_of(sound: &Image, mut damage: impl FnMut(&Image, Addr, Addr) -> Vec<Addr>) {
     let truth = sound.view();
     assert!(sound.check().is_clean() && truth.failed.is_empty());
     let fixed = [HEADER, ROOTS[0], ROOTS[1]].into_iter().flat_map(both_copies);
@@ -81,12 +87,13 @@ fn sweep(mut damage: impl FnMut(&Image, Addr, Addr) -> Vec<Addr>) {
     let log = sound.root().log;
     assert_eq!(used.len() as u64 - 2 + log.end - log.start, sound.root().space.used);
     used.extend(fixed);
+    used.extend(sound.root().keys.iter().flat_map(|_| both_copies(KEY_RECORD)));
     println!("{} blocks", used.len());
     for (at, &addr) in used.iter().enumerate() {
         println!("block {addr}");
         let image = sound.copy();
         let spoilt = damage(&image, addr, used[(at + 7) % used.len()]);
-        let losses: Vec<Loss> = spoilt.iter().filter_map(|&addr| Loss::of(&sound, addr)).collect();
+        let losses: Vec<Loss> = spoilt.iter().filter_map(|&addr| Loss::of(sound, addr)).collect();
         assert_contained(&image.copy(), &truth, &losses);
         assert_repaired(&image, &truth, &losses);
     }
@@ -100,7 +107,7 @@ fn assert_contained(image: &Image, truth: &Facts, losses: &[Loss]) {
     let is_spared = |ino: &Ino| view.reached.contains(ino) && !view.failed.contains(ino);
     assert!(truth.facts.keys().all(|fact| !is_spared(&fact.0) || view.facts.contains_key(fact)));
 
-    let fs = open(image.0.clone());
+    let fs = open(image.store());
     for name in [&b"tiny"[..], b"plain", b"sparse", b"long"] {
         let attr = fs.lookup(ROOT, name).unwrap();
         if attr.kind == Kind::File && !is_victim(&attr.ino) {
@@ -113,7 +120,7 @@ fn assert_contained(image: &Image, truth: &Facts, losses: &[Loss]) {
     let new = new_file(&fs, "new", &noise(9000, 1));
     fs.close().unwrap();
     repaired(&image.0);
-    assert!(contents(&open(image.0.clone()), new) == noise(9000, 1));
+    assert!(contents(&open(image.store()), new) == noise(9000, 1));
 }
 
 fn assert_repaired(image: &Image, truth: &Facts, losses: &[Loss]) {
