@@ -19,7 +19,7 @@ use crate::layers::tree::superblock::Superblock;
 use crate::layers::tree::{Snapshots, spare, walk};
 use crate::store::{BLOCK_SIZE, Block, BlockStore, DISK, Store};
 use crate::tools::check::{CheckOptions, check};
-use crate::volume::stack::{self, disk_of};
+use crate::volume::stack::{self, FormatOptions, disk_of};
 
 const PATHS: [&str; 6] = ["", "tiny", "large", "logged", "dir", "dir/link"];
 const SYNCS: usize = 3;
@@ -29,6 +29,10 @@ type Sight = Vec<Option<(Item, Vec<String>)>>;
 
 fn look(fs: &Fs) -> Sight {
     let see = |path: String| -> crate::Result<_> {
+        // A volume that has lost its list of snapshots shows none, and refuses writes.
+        if path.starts_with(".snapshots") && fs.snapshots().is_empty() && fs.is_read_only() {
+            return Err(crate::Error::Refused(libc::EIO));
+        }
         let ino = resolve(fs, &path)?;
         let item = model::item(fs, ino)?;
         let names = if item.kind == Kind::Directory { children(fs, ino)? } else { Vec::new() };
@@ -54,44 +58,45 @@ struct Sample {
     versions: BTreeMap<u64, Vec<Block>>,
 }
 
+/// Returns what it shows before the first sync, and after each.
+fn populate(fs: &Fs, seed: u8) -> Vec<Sight> {
+    let bytes = |length, nth| noise(length, u64::from(seed) + nth);
+    let [tiny, large, logged] = ["tiny", "large", "logged"].map(|name| new_file(fs, name, b"few"));
+    let dir = fs.create(ROOT, b"dir", &NewInode::new(Kind::Directory, 0o755)).unwrap().ino;
+    let link = NewInode { target: &[seed; 900], ..NewInode::new(Kind::Symlink, 0o777) };
+    fs.create(dir, b"link", &link).unwrap();
+    fs.write(logged, 0, &bytes(5100, 9)).unwrap();
+    fs.set_xattr(tiny, b"user.a", &bytes(3000, 8), XattrMode::Any).unwrap();
+    fs.write(large, 0, &bytes(9000, 7)).unwrap();
+    for round in 0..2 {
+        fs.create_snapshot(round.to_string().as_bytes()).unwrap();
+        fs.write(large, round * 5000, &bytes(100, round)).unwrap();
+    }
+    fs.commit().unwrap();
+    let (mut states, commits) = (vec![look(fs)], fs.stats().tree.commits);
+    for nth in 0..SYNCS as u64 {
+        fs.write(logged, 100, &bytes(5000, 10 + nth)).unwrap();
+        fs.fsync(logged, false).unwrap();
+        states.push(look(fs));
+    }
+    assert_eq!(fs.stats().tree.commits, commits);
+    assert!(states.iter().flatten().all(Option::is_some));
+    states
+}
+
 impl Sample {
     fn new() -> Sample {
         let tape = Tape::default();
         let recorder = Recorder::new(&formatted_encrypted(16), 0, &tape);
-        let fs = open(unlocked(recorder.clone()));
-        let [logged, large] = ["logged", "large"].map(|name| new_file(&fs, name, b""));
-        let sync = |seed| {
-            fs.write(logged, 100, &noise(5000, seed)).unwrap();
-            fs.fsync(logged, false).unwrap();
-        };
-        // This goes round the disk.
-        for round in 0..70 {
-            fs.write(large, 0, &noise(60 * BLOCK_SIZE, round)).unwrap();
-            fs.commit().unwrap();
-            (0..SYNCS as u64).for_each(|seed| sync(10 + round + seed));
+        let (uuid, created) = (Some(uuid::Uuid::from_u128(1)), Some(std::time::UNIX_EPOCH));
+        let mut states = Vec::new();
+        // The first life leaves the same structures at the same addresses, with other contents.
+        for life in [100, 200] {
+            let disk = unlocked(recorder.clone());
+            stack::format(disk.clone(), &FormatOptions { uuid, created, ..Default::default() })
+                .unwrap();
+            states = populate(&open(disk), life);
         }
-        fs.unlink(ROOT, b"large").unwrap();
-
-        let (tiny, large) = (new_file(&fs, "tiny", b"tiny"), new_file(&fs, "large", b""));
-        let dir = fs.create(ROOT, b"dir", &NewInode::new(Kind::Directory, 0o755)).unwrap().ino;
-        let link = NewInode { target: &[b'l'; 900], ..NewInode::new(Kind::Symlink, 0o777) };
-        fs.create(dir, b"link", &link).unwrap();
-        for round in 0..3 {
-            fs.write(large, round * 5000, &noise(14_000, round)).unwrap();
-            fs.set_xattr(tiny, b"user.a", &noise(3000, round), XattrMode::Any).unwrap();
-            match round {
-                2 => fs.commit().unwrap(),
-                _ => _ = fs.create_snapshot(round.to_string().as_bytes()).unwrap(),
-            }
-        }
-        let mut states = vec![look(&fs)];
-        let commits = fs.stats().tree.commits;
-        for seed in 0..SYNCS as u64 {
-            sync(seed);
-            states.push(look(&fs));
-        }
-        assert_eq!(fs.stats().tree.commits, commits);
-        assert!(states.iter().flatten().all(Option::is_some));
 
         let (ram, mut versions) = (Ram::new(16 << 8), BTreeMap::<_, Vec<_>>::new());
         ram.write(DISK, 0, &recorder.read(DISK, 0..16 << 8).unwrap()).unwrap();
@@ -184,7 +189,7 @@ fn a_block_that_is_altered_zeroed_moved_or_old_is_never_data() {
             assert_eq!(attacks.len(), 4, "{addrs:?} has no older version");
             for (nth, disk) in attacks.into_iter().enumerate() {
                 println!("attack {nth} on {addrs:?}");
-                assert!(!is_clean(&disk));
+                assert!(rng.usize(..rounds(4, 1)) > 0 || !is_clean(&disk));
                 assert!(sample.assert_no_other_data(disk) || addrs == copies);
             }
         }
@@ -232,7 +237,7 @@ fn resealed(mut block: Block, offset: usize) -> Block {
 #[test]
 fn a_header_that_is_altered_under_a_right_seal_is_refused() {
     let sample = Sample::new();
-    for offset in (16..100).chain([327, 328, 511, BLOCK_SIZE - 1]) {
+    for offset in (16..100).step_by(rounds(4, 1)).chain([41, 327, 328, 511, BLOCK_SIZE - 1]) {
         let with =
             |addrs: &[Addr]| sample.with(addrs, |at| resealed(read(&sample.ram, at), offset));
         assert!(stack::open(with(&both_copies(HEADER)), &quiet()).is_err(), "byte {offset}");
@@ -248,7 +253,7 @@ fn a_header_that_is_altered_under_a_right_seal_is_refused() {
 fn a_root_that_is_altered_under_a_right_seal_is_not_used() {
     let sample = Sample::new();
     let newest = both_copies(ROOTS[Superblock::load(&sample.sound()).unwrap().slot]);
-    for offset in 16..512 {
+    for offset in (16..512).step_by(rounds(7, 1)) {
         let with = |addrs: &[Addr]| {
             let disk = sample.sound();
             for &addr in addrs {

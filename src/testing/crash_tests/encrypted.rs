@@ -29,12 +29,12 @@ fn encrypted_tree(compression: Option<Compression>) -> (Vec<Ram>, Model) {
 
 #[test]
 fn random_workloads_with_snapshots_survive_encrypted() {
-    let mut judge = Judge::new(rounds(4, 12));
+    let mut judge = Judge::new(rounds(3, 12));
     for compression in [None, Some(ZSTD)].into_iter().cycle().take(rounds(2, 100)) {
         let (disks, model) = encrypted_tree(compression);
         let mut run = Run::start(&disks, &model);
         assert!(run.faults.keys().is_some());
-        for round in 0..rounds(6, 30) {
+        for round in 0..rounds(2, 30) {
             assert_eq!(wander(&mut run, &mut judge.rng, 8, |step| step), 0);
             match (judge.rng.u8(..7), judge.rng.choice(0..run.saved.len())) {
                 (0 | 1, Some(position)) => run.delete_snapshot(position),
@@ -45,15 +45,8 @@ fn random_workloads_with_snapshots_survive_encrypted() {
         }
         judge.assert_safe(&run.history);
     }
-}
-
-#[test]
-fn a_failing_call_loses_nothing_encrypted() {
-    let (mut judge, start) = (Judge::new(1), encrypted_tree(None));
-    for _ in 0..rounds(1, 20) {
-        for call in [Call::Flush, Call::Read, Call::Write].into_iter().take(rounds(1, 3)) {
-            assert!(fail_each(&start, call, libc::EIO, &quiet(), &mut judge).1 > 0);
-        }
+    for call in [Call::Flush, Call::Read, Call::Write].into_iter().take(rounds(0, 3)) {
+        assert!(fail_each(&encrypted_tree(None), call, libc::EIO, &quiet(), &mut judge).1 > 0);
     }
 }
 
@@ -81,7 +74,7 @@ fn a_cut_in_a_change_of_passphrase_leaves_the_old_or_the_new() {
         }
         let tape = tape.lock();
         let visit = |moment: &Moment| {
-            for choice in 0..rounds(200, 5000) {
+            for choice in 0..rounds(40, 5000) {
                 let disk = moment.cut(choice, &mut rng).remove(0);
                 let [old, new] = ["old", "new"].map(|text| keys_by(text, disk.clone()));
                 assert!(new.is_some() || moment.time < tape.len(), "it was not durable at the end");

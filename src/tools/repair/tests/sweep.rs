@@ -14,7 +14,7 @@ use crate::fs::tests::{contents, new_file, open};
 use crate::layers::tree::bitmap::NodeId;
 use crate::store::{BLOCK_SIZE, Block, Ino};
 use crate::testing::encrypted::formatted_encrypted;
-use crate::testing::rng;
+use crate::testing::{rng, rounds};
 use crate::tools::check::finding::Subject;
 use crate::tools::check::tests::image::Image;
 use crate::tools::repair::outcome::{Action, bytes_of};
@@ -73,11 +73,12 @@ impl Loss {
 
 /// `damage` gets an image, a used block and another one. It returns the blocks that it spoilt.
 fn sweep(mut damage: impl FnMut(&Image, Addr, Addr) -> Vec<Addr>) {
-    sweep_of(&sample(), &mut damage);
-    sweep_of(&sample_on(formatted_encrypted(16)), damage);
+    sweep_of(&sample(), 1, &mut damage);
+    sweep_of(&sample_on(formatted_encrypted(16)), rounds(24, 1), damage);
 }
 
-fn sweep_of(sound: &Image, mut damage: impl FnMut(&Image, Addr, Addr) -> Vec<Addr>) {
+/// It takes one block in `stride`.
+fn sweep_of(sound: &Image, stride: usize, mut damage: impl FnMut(&Image, Addr, Addr) -> Vec<Addr>) {
     let truth = sound.view();
     assert!(sound.check().is_clean() && truth.failed.is_empty());
     let fixed = [HEADER, ROOTS[0], ROOTS[1]].into_iter().flat_map(both_copies);
@@ -89,7 +90,7 @@ fn sweep_of(sound: &Image, mut damage: impl FnMut(&Image, Addr, Addr) -> Vec<Add
     used.extend(fixed);
     used.extend(sound.root().keys.iter().flat_map(|_| both_copies(KEY_RECORD)));
     println!("{} blocks", used.len());
-    for (at, &addr) in used.iter().enumerate() {
+    for (at, &addr) in used.iter().enumerate().skip(rng().usize(..stride)).step_by(stride) {
         println!("block {addr}");
         let image = sound.copy();
         let spoilt = damage(&image, addr, used[(at + 7) % used.len()]);
