@@ -41,6 +41,5 @@ pub(crate) fn unlocked(disk: Store) -> Store {
 /// The keys that a user gets from `disk` with this passphrase.
 pub(crate) fn keys_by(text: &str, disk: Ram) -> Option<Keys> {
     let (_, record) = read_key_record(&(Arc::new(disk) as Store)).ok()?;
-    let (_, master) = Keyring::with(passphrase(text)).master("disk", &record).ok()?;
-    Keys::of(&master, record)
+    Keyring::with(passphrase(text)).unlock("disk", record).map(|(_, keys)| keys).ok()
 }

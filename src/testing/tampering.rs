@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::encrypted::{PASSPHRASE, formatted_encrypted, keys_by, unlocked};
 use super::instruments::{Event, Recorder, Tape};
 use super::{rng, rounds};
+use crate::format::keys::KeyRecord;
 use crate::format::layout::{HEADER, KEY_RECORD, ROOTS, SPARE, both_copies};
 use crate::format::pointer::{Pointer, WHOLE_FILE};
 use crate::format::spare::Spare;
@@ -17,8 +18,9 @@ use crate::layers::ram::Ram;
 use crate::layers::tree::bitmap::NodeId;
 use crate::layers::tree::superblock::Superblock;
 use crate::layers::tree::{Snapshots, spare, walk};
-use crate::store::{BLOCK_SIZE, Block, BlockStore, DISK, Store};
+use crate::store::{Access, BLOCK_SIZE, Block, BlockStore, DISK, Store};
 use crate::tools::check::{CheckOptions, check};
+use crate::volume::device::{Device, Images};
 use crate::volume::stack::{self, FormatOptions, disk_of};
 
 const PATHS: [&str; 6] = ["", "tiny", "large", "logged", "dir", "dir/link"];
@@ -197,6 +199,19 @@ fn a_block_that_is_altered_zeroed_moved_or_old_is_never_data() {
 }
 
 #[test]
+fn a_block_that_is_spoiled_for_the_replay_and_then_put_back_loses_no_sync() {
+    let sample = Sample::new();
+    for copies in sample.used() {
+        let ram = Arc::new(sample.ram.clone());
+        let write = |Addr(addr), block| ram.write(DISK, addr, &[block]).unwrap();
+        copies.iter().for_each(|&addr| write(addr, Block::zeros()));
+        drop(stack::open(unlocked(ram.clone()), &quiet()));
+        copies.iter().for_each(|&addr| write(addr, read(&sample.ram, addr)));
+        sample.assert_no_other_data(unlocked(ram));
+    }
+}
+
+#[test]
 fn one_copy_of_the_header_a_root_or_the_key_record_can_be_spared() {
     let (sample, mut rng) = (Sample::new(), rng());
     let fixed: Vec<_> = [HEADER, ROOTS[0], ROOTS[1], KEY_RECORD].map(both_copies).concat();
@@ -295,4 +310,44 @@ fn a_key_record_that_is_altered_under_a_right_seal_gives_no_keys() {
     // Another image's record, which the same passphrase opens.
     ram.write(DISK, KEY_RECORD.0, &[read(&*formatted_encrypted(16), KEY_RECORD)]).unwrap();
     assert!(stack::open(unlocked(ram), &quiet()).is_err());
+}
+
+#[test]
+fn a_slot_that_is_doubled_gives_no_keys() {
+    let ram = formatted_encrypted(16);
+    let mut record = KeyRecord::decode(&read(&*ram, KEY_RECORD)).unwrap();
+    record.slots.extend_from_within(..);
+    ram.write(DISK, KEY_RECORD.0, &[record.encode()]).unwrap();
+    assert!(keys_by(PASSPHRASE, Ram::clone(&ram)).is_none());
+}
+
+#[test]
+fn key_records_that_differ_are_a_finding() {
+    let ram = formatted_encrypted(16);
+    let disk = unlocked(ram.clone());
+    assert!(is_clean(&disk));
+    let keys = disk.keys().unwrap();
+    let other = keys.record_with(vec![keys.record().slots[0].clone(); 2]);
+    ram.write(DISK, both_copies(KEY_RECORD)[1].0, &[other.encode()]).unwrap();
+    assert!(!is_clean(&disk));
+}
+
+#[test]
+fn the_spare_does_not_vouch_for_an_altered_header() {
+    let ram = formatted_encrypted(256);
+    open(unlocked(ram.clone())).close().unwrap();
+    let mut header = Superblock::load(&unlocked(ram.clone())).unwrap().header;
+    header.label = "forged".into();
+    ram.write(DISK, HEADER.0, &[header.encode()]).unwrap();
+    assert!(Superblock::load_with_spare(&unlocked(ram)).is_err());
+}
+
+/// The storage could show a plain volume a moment later.
+#[test]
+fn with_a_passphrase_no_disk_is_opened_without_keys() {
+    let blank = tempfile::NamedTempFile::new().unwrap();
+    blank.as_file().set_len(16 << 20).unwrap();
+    let images = Images::new([blank.path()]);
+    assert!(Device::open(&images, Access::Write).is_ok());
+    assert!(Device::open(&images.passphrase(PASSPHRASE), Access::Write).is_err());
 }

@@ -84,7 +84,8 @@ def unlock(record: bytes, passphrase: bytes) -> bytes:
             master = AESGCMSIV(stretch.derive(passphrase)).decrypt(bytes(12), slot[28:], None)
         except InvalidTag:
             continue
-        if derive(master, record[16:48], "check", 16) != record[48:64]:
+        slots = record[68:][: 76 * number(record, 64, 4)]
+        if derive(master, record[16:48] + slots, "check", 16) != record[48:64]:
             raise UnreadableError("the check value is wrong")
         return master
     raise UnreadableError("wrong passphrase")

@@ -34,9 +34,10 @@ from decrypt import *
 image, memory, phrase = open(sys.argv[1], "r+b"), int(sys.argv[2]), open("key", "rb").read()[:-1]
 record = image.read(7 * BLOCK)[-BLOCK:]
 key = Argon2id(salt=bytes(16), length=32, iterations=1, lanes=1, memory_cost=8).derive(phrase)
-wrapped = AESGCMSIV(key).encrypt(bytes(12), unlock(record, phrase), None)
-slots, slot = int(sys.argv[3]), struct.pack("<3I16x", memory, 1, 1) + wrapped
-body = (record[16:64] + struct.pack("<I", slots) + slots * slot).ljust(BLOCK - 16, b"\0")
+master, count = unlock(record, phrase), int(sys.argv[3])
+slots = count * (struct.pack("<3I16x", memory, 1, 1) + AESGCMSIV(key).encrypt(bytes(12), master, None))
+check = derive(master, record[16:48] + slots, "check", 16)
+body = (record[16:48] + check + struct.pack("<I", count) + slots).ljust(BLOCK - 16, b"\0")
 for address in 6, 22:
     image.seek(address * BLOCK)
     image.write(b"STRAKEYS" + struct.pack("<Q", xxhash.xxh3_64_intdigest(body)) + body)' "$1" "$2" "${3:-1}"
@@ -204,6 +205,8 @@ test_spans_and_exports_are_encrypted() {
     stratafs compact "${KEY[@]}" --compress --size 16M --member second --member third img 'nbd+unix:///?socket=sock'
     stratafs run "${KEY[@]}" 'nbd+unix:///?socket=sock' mnt -- cp -a src/. mnt
     refused 'wrong passphrase' stratafs mount --passphrase-file src/tiny 'nbd+unix:///?socket=sock' mnt
+    stratafs run -r "${KEY[@]}" 'nbd+unix:///?socket=sock' mnt -- sh -c \
+        '! stratafs run -r --passphrase-file src/tiny "nbd+unix:///?socket=sock" mnt -- true'
     holds_tree export
 }
 
@@ -337,6 +340,7 @@ test_the_passphrase_is_the_first_line_of_a_file_or_a_descriptor() {
     refused 'passphrase file missing' stratafs ls --passphrase-file missing img
     opens <(cat key)
     equal "$(cat key src/tiny | stratafs run --passphrase-file /dev/stdin img mnt -- cat)" "$MARK"
+    equal "$(stratafs run --passphrase-file /dev/stdin img mnt -- cat <key)" ''
     for options in '' --private -r; do
         stratafs run $options --passphrase-file /dev/fd/7 img mnt -- \
             sh -c '[ -e mnt/tiny ] && [ ! -e /dev/fd/7 ] && [ -e /dev/fd/8 ]' 7<key 8<src/tiny

@@ -57,7 +57,7 @@ fn a_cut_in_a_change_of_passphrase_leaves_the_old_or_the_new() {
     let record_for = |last| {
         let texts = std::iter::repeat_n("other", MAX_SLOTS - 1).chain([last]);
         let slots = texts.map(|text| passphrase(text).wrap(&MASTER, CHEAP).unwrap()).collect();
-        KeyRecord { slots, ..keys.record().clone() }
+        keys.record_with(slots)
     };
     let [old, new, stale] = ["old", "new", "stale"].map(|last| record_for(last).encode());
     let bad = Block::padded(b"rot");
