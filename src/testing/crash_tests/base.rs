@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::failures::fail_each;
 use super::history::{Run, observe};
 use super::judge::Judge;
-use super::power_cuts::{small_tree, wander, write};
+use super::power_cuts::{small_tree, wander_among_snapshots, write};
 use crate::format::layout::{FIXED_BLOCKS, HEADER, both_copies};
 use crate::fs::tests::model::{Listing, Model};
 use crate::fs::tests::{open, quiet};
@@ -55,16 +55,8 @@ fn random_workloads_with_snapshots_survive_on_a_base() {
     let mut judge = Judge::new(3);
     let (disks, model) = compressed_tree();
     for _ in 0..rounds(1, 100) {
-        let mut run = Run::start(&disks, &model);
-        for round in 0..rounds(6, 30) {
-            assert_eq!(wander(&mut run, &mut judge.rng, 8, |step| step), 0);
-            match (judge.rng.u8(..7), judge.rng.choice(0..run.saved.len())) {
-                (0 | 1, Some(position)) => run.delete_snapshot(position),
-                (2, Some(position)) => run = run.roll_back(position),
-                (3, _) => run.grow(judge.rng.u64(1..64) << judge.rng.u8(20..40)),
-                _ => run.create_snapshot(round.to_string()),
-            }
-        }
+        let run = Run::start(&disks, &model);
+        let run = wander_among_snapshots(run, &mut judge.rng, rounds(6, 30), 8);
         judge.assert_safe(&run.history);
     }
 }

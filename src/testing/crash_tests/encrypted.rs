@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::failures::fail_each;
 use super::history::Run;
 use super::judge::Judge;
-use super::power_cuts::{small_tree, wander};
+use super::power_cuts::{small_tree, wander_among_snapshots};
 use crate::format::frames::Compression;
 use crate::format::keys::{KeyRecord, MAX_SLOTS};
 use crate::format::layout::{FIXED_BLOCKS, KEY_RECORD, both_copies};
@@ -32,17 +32,9 @@ fn random_workloads_with_snapshots_survive_encrypted() {
     let mut judge = Judge::new(rounds(3, 12));
     for compression in [None, Some(ZSTD)].into_iter().cycle().take(rounds(2, 100)) {
         let (disks, model) = encrypted_tree(compression);
-        let mut run = Run::start(&disks, &model);
+        let run = Run::start(&disks, &model);
         assert!(run.faults.keys().is_some());
-        for round in 0..rounds(2, 30) {
-            assert_eq!(wander(&mut run, &mut judge.rng, 8, |step| step), 0);
-            match (judge.rng.u8(..7), judge.rng.choice(0..run.saved.len())) {
-                (0 | 1, Some(position)) => run.delete_snapshot(position),
-                (2, Some(position)) => run = run.roll_back(position),
-                (3, _) => run.grow(judge.rng.u64(1..64) << judge.rng.u8(20..40)),
-                _ => run.create_snapshot(round.to_string()),
-            }
-        }
+        let run = wander_among_snapshots(run, &mut judge.rng, rounds(2, 30), 8);
         judge.assert_safe(&run.history);
     }
     for call in [Call::Flush, Call::Read, Call::Write].into_iter().take(rounds(0, 3)) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::failures::fail_each;
 use super::history::{Run, observe};
 use super::judge::Judge;
-use super::power_cuts::{small_tree, wander};
+use super::power_cuts::{small_tree, wander_among_snapshots};
 use crate::format::header::{Features, Header};
 use crate::format::layout::{FIXED_BLOCKS, HEADER, both_copies};
 use crate::fs::tests::model::Model;
@@ -32,16 +32,8 @@ fn chains() -> [(Vec<Ram>, Model); 2] {
 fn random_workloads_with_snapshots_survive_on_a_fork() {
     let mut judge = Judge::new(3);
     for (disks, model) in chains().iter().cycle().take(rounds(2, 100)) {
-        let mut run = Run::start(disks, model);
-        for round in 0..rounds(5, 30) {
-            assert_eq!(wander(&mut run, &mut judge.rng, 8, |step| step), 0);
-            match (judge.rng.u8(..7), judge.rng.choice(0..run.saved.len())) {
-                (0 | 1, Some(position)) => run.delete_snapshot(position),
-                (2, Some(position)) => run = run.roll_back(position),
-                (3, _) => run.grow(judge.rng.u64(1..64) << judge.rng.u8(20..40)),
-                _ => run.create_snapshot(round.to_string()),
-            }
-        }
+        let run = Run::start(disks, model);
+        let run = wander_among_snapshots(run, &mut judge.rng, rounds(5, 30), 8);
         assert!(run.history.tape.lock().iter().all(|(disk, _)| *disk == 0), "a base was changed");
         judge.assert_safe(&run.history);
     }

@@ -42,6 +42,25 @@ pub(super) fn small_tree() -> (Vec<Ram>, Model) {
     ])
 }
 
+/// Takes `steps` in each round, and then makes, deletes or returns to a snapshot, or grows the volume.
+pub(super) fn wander_among_snapshots(
+    mut run: Run,
+    rng: &mut fastrand::Rng,
+    rounds: usize,
+    steps: usize,
+) -> Run {
+    for round in 0..rounds {
+        assert_eq!(wander(&mut run, rng, steps, |step| step), 0);
+        match (rng.u8(..7), rng.choice(0..run.saved.len())) {
+            (0 | 1, Some(position)) => run.delete_snapshot(position),
+            (2, Some(position)) => run = run.roll_back(position),
+            (3, _) => run.grow(rng.u64(1..64) << rng.u8(20..40)),
+            _ => run.create_snapshot(round.to_string()),
+        }
+    }
+    run
+}
+
 /// Takes random steps, with syncs between them. Returns how many calls failed with `EIO`.
 pub(super) fn wander(
     run: &mut Run,
@@ -151,16 +170,8 @@ fn snapshots_their_deletion_rollback_and_growth_survive() {
     let mut judge = Judge::new(4);
     let (disks, model) = small_tree();
     for _ in 0..rounds(2, 100) {
-        let mut run = Run::start(&disks, &model);
-        for round in 0..30 {
-            assert_eq!(wander(&mut run, &mut judge.rng, 5, |step| step), 0);
-            match (judge.rng.u8(..8), judge.rng.choice(0..run.saved.len())) {
-                (0 | 1, Some(position)) => run.delete_snapshot(position),
-                (2, Some(position)) => run = run.roll_back(position),
-                (3, _) => run.grow(judge.rng.u64(1..64) << judge.rng.u8(20..40)),
-                _ => run.create_snapshot(round.to_string()),
-            }
-        }
+        let run = Run::start(&disks, &model);
+        let run = wander_among_snapshots(run, &mut judge.rng, 30, 5);
         judge.assert_safe(&run.history);
     }
 }
