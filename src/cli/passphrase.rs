@@ -24,6 +24,8 @@ use crate::volume::device::{Device, Images, Keyring};
 use crate::{Error, Result};
 
 const MAX_BYTES: usize = 4096;
+/// Some editors begin a file with this, and nobody would type it.
+const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 #[derive(clap::Subcommand)]
 pub(super) enum PassphraseCommand {
@@ -124,7 +126,7 @@ fn first_line(mut file: File) -> io::Result<Zeroizing<Vec<u8>>> {
             length -= usize::from(line[..length].ends_with(b"\r"));
             break;
         }
-        length += 1;
+        length = if line[..=length] == *BYTE_ORDER_MARK { 0 } else { length + 1 };
     }
     line.truncate(length);
     Ok(line)

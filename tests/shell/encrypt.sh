@@ -329,6 +329,7 @@ test_the_passphrase_is_the_first_line_of_a_file_or_a_descriptor() {
         printf "%s$ending" "$PASSPHRASE" >line
         opens line
     done
+    opens <(printf '\357\273\277%s\r\n' "$PASSPHRASE")
     for ending in ' \n' '\0\n' '\r\r\n'; do
         printf "%s$ending" "$PASSPHRASE" >line
         does_not_open line
