@@ -11,7 +11,7 @@
 //! | add a layer | [`store::BlockStore`], with [`Volume::on`] or [`fuse::Mount::with_layer`] |
 //!
 //! Each layer calls only the one below it: `fuse`, `fs`, `pages`, and then the block stores `tree`,
-//! [`cache`], [`queue`], `span` and [`passthrough`] or `nbd`. `docs/design.md` explains them.
+//! [`cache`], [`queue`], `span` and [`passthrough`] or `nbd`. `docs/internals/design.md` explains them.
 
 #![warn(missing_docs, unnameable_types)]
 #![deny(unsafe_code)]

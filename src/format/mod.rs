@@ -1,4 +1,4 @@
-//! The structures on disk, as `docs/format.md` describes them. Nothing here does I/O.
+//! The structures on disk, as `docs/internals/format.md` describes them. Nothing here does I/O.
 //!
 //! Integers are little-endian. Every decoder validates, and reports nonsense as damage.
 

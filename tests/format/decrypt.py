@@ -1,7 +1,7 @@
 """Usage: decrypt.py IMAGE PASSPHRASE_FILE PATH
 
 Prints a file of an encrypted image, and verifies the root's MAC and every tag on the way.
-It is written from docs/format.md alone, and shares no code or library with stratafs.
+It is written from docs/internals/format.md alone, and shares no code or library with stratafs.
 It reads the live files of one image, with the intent log: no span, fork or frames.
 """
 

@@ -1,4 +1,4 @@
-//! Holds docs/format.md, the frozen images and today's programs to one format.
+//! Holds docs/internals/format.md, the frozen images and today's programs to one format.
 
 mod listing;
 mod reader;

@@ -1,12 +1,12 @@
 # shellcheck shell=bash
-# Runs the very commands of the README and of docs/recipes.md, as a user who is not root.
+# Runs the very commands of the README and of docs/manual/recipes.md, as a user who is not root.
 
 # follow HEADING [PAGE]: runs the blocks of commands under that heading in one shell.
 follow() {
     awk -v heading="## $1" '
         /^## / { here = $0 == heading }
         /^```/ { inside = $0 == "```sh"; next }
-        here && inside' "$PROJECT/${2:-docs/recipes.md}" >recipe
+        here && inside' "$PROJECT/${2:-docs/manual/recipes.md}" >recipe
     test -s recipe
     let_nobody_mount
     as_nobody bash -euo pipefail recipe

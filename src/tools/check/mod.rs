@@ -1,4 +1,4 @@
-//! The checker: reads a whole volume, writes nothing, and reports what breaks `docs/format.md`.
+//! The checker: reads a whole volume, writes nothing, and reports what breaks `docs/internals/format.md`.
 //!
 //! 1. `files` goes through the file table, and `scan` follows each file's pointers. The attribute
 //!    table comes first, so every later file is checked against its inode as it is read.

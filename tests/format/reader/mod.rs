@@ -1,4 +1,4 @@
-//! A reader of format 1, written from docs/format.md and from nothing else.
+//! A reader of format 1, written from docs/internals/format.md and from nothing else.
 //!
 //! It must never use the library: it is the proof that the document is enough, and that the
 //! programs write what it says. It panics at the first rule that an image breaks.
