@@ -182,7 +182,7 @@ test_roots_write_keeps_setuid() {
     now_and_remounted check
 }
 
-# ext4 keeps the two bits here; docs/manual/posix.md says why a FUSE daemon cannot.
+# ext4 keeps the two bits here; docs/internals/mounts.md says why a FUSE daemon cannot.
 test_roots_write_clears_a_capability_and_setuid_with_it() {
     new_mount -o suid
     change_privileged file 6777 xfs_io -c 'pwrite -q 0 1'

@@ -1,4 +1,4 @@
-//! The disk that is an export of an NBD server. `docs/manual/nbd.md` is its manual.
+//! The disk that is an export of an NBD server. `docs/internals/storage.md` explains it.
 //!
 //! Each part calls only the next: this file is the store, [`link`] outlives lost connections,
 //! [`connection`] keeps requests in flight, and [`socket`] carries bytes. Nothing here locks the
