@@ -20,6 +20,15 @@ COLOURS = {
 WIDTH, LEFT, RIGHT, TOP, LINE = 760, 110, 730, 70, 26
 
 
+def page(height: int, parts: list[str]) -> str:
+    top = [
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}"'
+        ' font-family="sans-serif" font-size="13">',
+        '<rect width="100%" height="100%" fill="white"/>',
+    ]
+    return "\n".join([*top, *parts, "</svg>\n"])
+
+
 def text(x: float, y: float, words: str, anchor: str = "start") -> str:
     return f'<text x="{x:.1f}" y="{y + 4}" text-anchor="{anchor}">{words}</text>'
 
@@ -31,7 +40,9 @@ def dot(x: float, y: float, subject: str) -> str:
 def doublings(results: Path) -> dict[str, dict[str, float]]:
     rows = {}
     for work, cells in json.loads(results.read_text())["speed"].items():
-        times = {name: cell["seconds"] for name, cell in cells.items() if cell["seconds"]}
+        times = {
+            n: cell["seconds"] for n, cell in cells.items() if n in COLOURS and cell["seconds"]
+        }
         if ours := times.get("stratafs"):
             rows[work] = {name: math.log2(seconds / ours) for name, seconds in times.items()}
     return rows
@@ -49,12 +60,7 @@ def draw(results: Path) -> str | None:
     def x(value: float) -> float:
         return LEFT + (RIGHT - LEFT) * (value - low) / (high - low)
 
-    parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {bottom + 30}"'
-        ' font-family="sans-serif" font-size="13">',
-        '<rect width="100%" height="100%" fill="white"/>',
-        text(LEFT, 18, "Time as a multiple of that of stratafs: further right is slower"),
-    ]
+    parts = [text(LEFT, 18, "Time as a multiple of that of stratafs: further right is slower")]
     shown = [name for name in COLOURS if any(name in row for row in rows.values())]
     for n, name in enumerate(shown):
         parts += [dot(LEFT + 5 + 90 * n, 46, name), text(LEFT + 15 + 90 * n, 46, name)]
@@ -68,7 +74,7 @@ def draw(results: Path) -> str | None:
         parts.append(f'<path d="M{LEFT} {y}H{RIGHT}" stroke="#eee"/>')
         parts.append(text(LEFT - 14, y, work, "end"))
         parts += [dot(x(value), y, name) for name, value in row.items()]
-    return "\n".join([*parts, "</svg>\n"])
+    return page(bottom + 30, parts)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ Every row starts on a fresh, read-only mount, which is part of its time. Subject
 
 import os
 import random
+import shlex
 import sys
 import tempfile
 import time
@@ -19,7 +20,7 @@ from nbd import BRIDGED, bridged, delaying, reach_by, serving
 from results import Figure
 from settings import MIB, Settings
 from subjects import Subject, stratafs
-from volume import scratch
+from volume import peak_mib, scratch, script, under_time
 
 CONDA_PACKAGES = {
     "env": "python=3.12 numpy scipy pandas scikit-learn matplotlib-base",
@@ -61,7 +62,8 @@ USES = {
 PACK = "env-pack"
 LOCAL = [f"local-{use}" for use in USES]
 SLOW = [f"slow-{use}" for use in USES]
-ROWS = [PACK, *LOCAL, *SLOW]
+TENFOLD = "env-tenfold"
+ROWS = [PACK, *LOCAL, *SLOW, TENFOLD]
 AT_MOST = (
     {("stratafs", row, "time"): 2.0 if row == "slow-walk" else 1.0 for row in SLOW}
     | {("compressed", row, "time"): 1.0 for row in LOCAL + SLOW}
@@ -106,6 +108,21 @@ class Bench:
             seconds = volume.seconds(volume.subject.mkfs)
         unfinished.replace(self.image(name))
         return seconds
+
+    def tenfold(self) -> list[Figure]:
+        """What should not grow with the input: the memory for packing, and the cost of a fork."""
+        with scratch(SUBJECTS["compressed"], self.settings, on_disk=True) as volume:
+            volume.env |= self.env
+            report = volume.folder / "pack-peak"
+            pack = shlex.join(under_time("exec mkfs-stratafs --compress --from - $IMG", report))
+            volume.run(f"{script('tenfold.py')} $TREE | {pack}")
+            forks = [volume.seconds(f"stratafs fork $IMG $IMG.{n}") for n in range(5)]
+            return [
+                Figure("size", volume.host_mib(), "MiB"),
+                Figure("peak memory of mkfs-stratafs", peak_mib(report), "MiB"),
+                Figure("time of a fork", median(forks) * 1000, "ms", at_most=100),
+                Figure("size of a fork", int(volume.run("du -k $IMG.0").split()[0]), "KiB"),
+            ]
 
     def use(self, row: str, name: str) -> float:
         if not self.image(name).exists():
@@ -162,6 +179,9 @@ def measure(
         bench.choose_sample()
         for row in sorted(rows, key=ROWS.index):
             print(f"{row} ...", file=sys.stderr)
+            if row == TENFOLD:
+                figures[row] = bench.tenfold()
+                continue
             if row == PACK:
                 times = medians(bench.pack, subjects, runs or 1)
                 sizes = {name: bench.image(name).stat().st_size / MIB for name in times}

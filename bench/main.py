@@ -17,6 +17,7 @@ from statistics import median
 
 import chart
 import environment
+import environment_chart
 import latency
 import nbd
 import options
@@ -81,9 +82,10 @@ def write_results(
     parts += report.speed_tables(rows) if rows else []
     parts += [report.figure_table(title, group) for title, group in figures.items() if group]
     (output / "results.md").write_text("\n".join(parts))
-    (output / "chart.svg").unlink(missing_ok=True)
-    if svg := chart.draw(output / "results.json"):
-        (output / "chart.svg").write_text(svg)
+    for name, draw in ("chart.svg", chart.draw), ("environment.svg", environment_chart.draw):
+        (output / name).unlink(missing_ok=True)
+        if svg := draw(output / "results.json"):
+            (output / name).write_text(svg)
     print("\n".join(parts))
     print(f"The results are in {output}", file=sys.stderr)
 

@@ -20,6 +20,7 @@ def stratafs(size: int = 4 << 30, flags: str = "") -> Subject:
 
 SIZED = "truncate -s 4G $IMG && "
 EXT4 = SIZED + "mkfs.ext4 -q -F -E lazy_itable_init=1,lazy_journal_init=1 $IMG"
+NEW_PASSPHRASE = "(umask 77 && echo benchmark >$IMG.key) &&"
 PEERS = ("fuse2fs", "ntfs-3g", "redoxfs")
 SUBJECTS = {
     "stratafs": stratafs(),
@@ -37,6 +38,17 @@ SUBJECTS = {
     ),
     "redoxfs": Subject(
         "redoxfs", SIZED + "redoxfs-mkfs $IMG", "exec redoxfs --no-daemon $IMG $MNT"
+    ),
+    "encrypted": Subject(
+        "stratafs",
+        f"{NEW_PASSPHRASE} mkfs-stratafs --size 4G --encrypt --passphrase-file $IMG.key $IMG",
+        stratafs(flags="--passphrase-file $IMG.key").mount,
+    ),
+    "gocryptfs": Subject(
+        "gocryptfs",
+        f"{NEW_PASSPHRASE} mkdir $IMG && gocryptfs -init -q -scryptn 10 -passfile $IMG.key $IMG",
+        "exec gocryptfs -fg -q -passfile $IMG.key $IMG $MNT",
+        "gocryptfs",
     ),
     "ceiling": Subject(
         "fuse-ceiling",

@@ -13,14 +13,16 @@ IN_MEMORY = [name for name, work in WORKLOADS.items() if not work.on_disk]
 ON_DISK = [name for name, work in WORKLOADS.items() if work.on_disk]
 
 
-def slowdowns(rows: Rows, workloads: list[str], others: tuple[str, ...]) -> dict[str, float]:
-    """The time of stratafs over the best of `others`, in each row that has both."""
+def slowdowns(
+    rows: Rows, workloads: list[str], others: tuple[str, ...], ours: str = "stratafs"
+) -> dict[str, float]:
+    """The time of `ours` over the best of `others`, in each row that has both."""
     ratios = {}
     for work in workloads:
         times = {name: cell.seconds for name, cell in rows.get(work, {}).items() if cell.seconds}
         theirs = [times[name] for name in others if name in times]
-        if theirs and "stratafs" in times:
-            ratios[work] = times["stratafs"] / min(theirs)
+        if theirs and ours in times:
+            ratios[work] = times[ours] / min(theirs)
     return ratios
 
 
@@ -50,4 +52,9 @@ def judge(rows: Rows) -> list[Figure]:
             figures.append(Figure(name, geometric_mean(ratios.values()), "×", at_most=bound))
     for work, ratio in slowdowns(rows, ON_DISK, ("ext4",)).items():
         figures.append(Figure(f"{work}: time over ext4", ratio, "×", at_most=1.1))
+    if ratios := slowdowns(rows, list(WORKLOADS), ("gocryptfs",), "encrypted"):
+        name = f"speed of encrypted over gocryptfs in {len(ratios)} rows"
+        mean, worst = geometric_mean(ratios.values()), max(ratios.values())
+        figures.append(Figure(f"{name}, geometric mean", 1 / mean, "×", at_least=1.6))
+        figures.append(Figure(f"{name}, at worst", 1 / worst, "×", at_least=0.9))
     return figures
