@@ -77,12 +77,12 @@ pub struct Options {
     /// Lets in every user whom the permissions allow.
     pub allow_other: bool,
     /// Lets in root too, and nobody else. It outweighs `allow_other`.
-    pub allow_root: bool,
+    pub(crate) allow_root: bool,
     /// Gives whoever mounts root's rights over the files. It outweighs `dev` and `suid`, and cannot
     /// go with `allow_other` or `allow_root`.
-    pub fakeroot: bool,
+    pub(crate) fakeroot: bool,
     /// What the mount table shows in place of the image's path.
-    pub fsname: Option<OsString>,
+    pub(crate) fsname: Option<OsString>,
     /// Makes device nodes work. Only root may ask for it.
     pub dev: bool,
     /// Makes the setuid and setgid bits work. Only root may ask for it.
@@ -102,7 +102,7 @@ pub struct Options {
     pub writeback_cache: bool,
     /// Never writes the image. The mount is writable all the same, also of a snapshot, and its changes
     /// go to a nameless file in `TMPDIR` and end with it.
-    pub throwaway: bool,
+    pub(crate) throwaway: bool,
     pub(crate) audience: Audience,
     /// The options as they were written after `-o`. A remount may repeat them.
     pub(crate) given: Vec<Vec<u8>>,

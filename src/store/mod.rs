@@ -10,6 +10,7 @@
 //! - A write is durable only after a later `sync` has succeeded. No other failure may undo it.
 //! - [`Error::Flush`](crate::Error::Flush) is final. Any other failure may be tried again.
 
+pub(crate) mod access;
 mod block;
 mod buffers;
 pub(crate) mod direct;
@@ -21,6 +22,7 @@ use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub(crate) use access::Access;
 pub(crate) use block::checksum;
 pub use block::{BLOCK_SIZE, Block};
 pub use stats::{
@@ -48,23 +50,6 @@ pub(crate) const BULK_BLOCKS: usize = 64;
 
 /// A layer, as the one above holds it.
 pub type Store = Arc<dyn BlockStore>;
-
-/// What an image is opened for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Access {
-    /// Reading, which any number of programs may do at once.
-    Read,
-    /// Reading and writing, which excludes everybody else.
-    Write,
-}
-
-impl Access {
-    /// What to add to the refusal of an image that is in use.
-    pub(crate) fn way_past_a_writer(self) -> &'static str {
-        if self == Access::Read { ", or read one of its snapshots with --snapshot" } else { "" }
-    }
-}
 
 /// What the caller expects of some blocks. A layer passes it on, and need do no more unless it caches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

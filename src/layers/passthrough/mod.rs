@@ -25,7 +25,7 @@ use parking_lot::Mutex;
 
 use crate::error::path_refusal;
 use crate::os::limits;
-pub use crate::store::Access;
+pub use crate::store::access::Access;
 use crate::store::resend::{Keep, Medium, Resend};
 use crate::store::{BLOCK_SIZE, Block, BlockStore, DISK, DeviceStats, Hint, Ino, Stats};
 use crate::text::{escape_path, human_size};

@@ -4,6 +4,7 @@
 //! stays for as long as any clone of the [`Images`] does, and also opens the bases of a fork.
 
 use std::fmt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -26,6 +27,10 @@ pub(crate) type Ask = fn(&str, bool) -> Result<Passphrase>;
 
 #[derive(Clone, Default)]
 pub(crate) struct Keyring(Arc<Mutex<KeyringState>>);
+
+// Programs may take an `Images` into `catch_unwind`. A panic can at worst lose the passphrase.
+impl UnwindSafe for Keyring {}
+impl RefUnwindSafe for Keyring {}
 
 #[derive(Default)]
 struct KeyringState {
