@@ -3,63 +3,99 @@
 mod listing;
 mod reader;
 
-use reader::BLOCK;
+use reader::{BLOCK, Volume};
 use std::collections::BTreeSet;
 use std::fs::{self, File};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use tempfile::TempDir;
 
-const FROZEN: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/frozen/1");
-const VOLUMES: [&str; 6] = ["files", "grown", "span", "crashed", "repaired", "abandoned"];
+const FROZEN: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/frozen");
+const PASSPHRASE: &str = include_str!("../frozen/passphrase").trim_ascii_end();
+const SECOND_PASSPHRASE: &str = include_str!("../frozen/second-passphrase").trim_ascii_end();
 
-/// Unpacks the images of a frozen volume.
+fn paths_in(directory: impl AsRef<Path>) -> impl Iterator<Item = PathBuf> {
+    fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path())
+}
+
+/// Unpacks a frozen volume, named as `SET/NAME`, and gives its images without those of its bases.
 fn thaw(name: &str) -> (TempDir, Vec<PathBuf>) {
     let directory = TempDir::new().unwrap();
     let archive = File::open(format!("{FROZEN}/{name}.tar.zst")).unwrap();
     tar::Archive::new(zstd::Decoder::new(archive).unwrap()).unpack(&directory).unwrap();
-    let images = fs::read_dir(&directory).unwrap().map(|entry| entry.unwrap().path()).collect();
+    let is_own = |path: &PathBuf| path.file_name().unwrap().as_bytes().starts_with(b"img");
+    let images = paths_in(&directory).filter(is_own).collect();
     (directory, images)
 }
 
-fn assert_listed(name: &str, images: &[PathBuf]) {
-    let found = listing::of_volume(&reader::read(images));
+fn read(images: &[PathBuf]) -> Volume {
+    reader::read(images, PASSPHRASE)
+}
+
+fn assert_listed(name: &str, volume: &Volume) {
+    let found = listing::of_volume(volume);
     let listed = fs::read_to_string(format!("{FROZEN}/{name}.txt")).unwrap();
     found.iter().zip(listed.lines()).for_each(|(found, listed)| assert_eq!(found, listed));
     assert_eq!(found.len(), listed.lines().count(), "the lines of {name}");
 }
 
-#[test]
-fn the_document_is_enough_to_read_every_frozen_volume() {
-    for name in VOLUMES {
-        assert_listed(name, &thaw(name).1);
-    }
-}
-
-#[test]
-fn the_members_of_a_span_are_read_in_any_order() {
-    let (_directory, mut images) = thaw("span");
-    for _ in 0..2 {
-        for _ in 0..images.len() {
-            images.rotate_left(1);
-            assert_listed("span", &images);
+/// Reads every volume of a set, and must meet exactly the features that the set lists.
+fn assert_set_is_read(set: &str) {
+    let mut used = BTreeSet::new();
+    for path in paths_in(format!("{FROZEN}/{set}")) {
+        if path.extension().is_some_and(|extension| extension == "txt") {
+            let name = format!("{set}/{}", path.file_stem().unwrap().display());
+            println!("volume {name}");
+            let volume = read(&thaw(&name).1);
+            assert_listed(&name, &volume);
+            used.extend(volume.features);
         }
-        images.reverse();
     }
-}
-
-#[test]
-fn the_frozen_volumes_use_every_feature() {
-    let used: BTreeSet<_> =
-        VOLUMES.iter().flat_map(|name| reader::read(&thaw(name).1).features).collect();
-    let listed = fs::read_to_string(format!("{FROZEN}/features")).unwrap();
+    let listed = fs::read_to_string(format!("{FROZEN}/{set}/features")).unwrap();
     assert_eq!(used, listed.lines().map(str::to_owned).collect());
 }
 
 #[test]
+fn the_document_is_enough_to_read_the_volumes_of_the_first_release() {
+    assert_set_is_read("1");
+}
+
+#[test]
+fn the_document_is_enough_to_read_the_volumes_of_release_0_2() {
+    assert_set_is_read("1-release-0.2");
+}
+
+#[test]
+fn the_members_of_a_span_are_read_in_any_order() {
+    for name in ["1/span", "1-release-0.2/encrypted_span"] {
+        let (_directory, mut images) = thaw(name);
+        for _ in 0..2 {
+            for _ in 0..images.len() {
+                images.rotate_left(1);
+                assert_listed(name, &read(&images));
+            }
+            images.reverse();
+        }
+    }
+}
+
+#[test]
+fn the_second_passphrase_opens_the_same_volume() {
+    let name = "1-release-0.2/encrypted";
+    assert_listed(name, &reader::read(&thaw(name).1, SECOND_PASSPHRASE));
+}
+
+#[test]
+#[should_panic(expected = "no slot has this passphrase")]
+fn the_reader_needs_the_right_passphrase() {
+    reader::read(&thaw("1-release-0.2/encrypted_fork").1, SECOND_PASSPHRASE);
+}
+
+#[test]
 fn an_orphan_keeps_its_contents() {
-    let live = reader::read(&thaw("crashed").1).live;
+    let live = read(&thaw("1/crashed").1).live;
     let orphans = live.orphans.iter().map(|n| &live.nodes[n].inode);
     let files = orphans.filter(|inode| inode.kind == reader::REGULAR);
     assert_eq!(files.map(|inode| inode.contents()).collect::<Vec<_>>(), [b"orphan\n".repeat(1000)]);
@@ -68,19 +104,34 @@ fn an_orphan_keeps_its_contents() {
 #[test]
 #[should_panic(expected = "the checksum at (File(")]
 fn the_reader_notices_a_flipped_bit() {
-    let (_directory, images) = thaw("files");
+    let (_directory, images) = thaw("1/files");
     let mut bytes = fs::read(&images[0]).unwrap();
     for block in bytes.chunks_mut(BLOCK).filter(|block| block.starts_with(b"one-block 1\n")) {
         block[100] ^= 1;
     }
     fs::write(&images[0], bytes).unwrap();
-    reader::read(&images);
+    read(&images);
 }
 
 fn run(program: &str, directory: &Path, arguments: &str) {
     let output = Command::new(program).args(arguments.split(' ')).current_dir(directory).output();
     let output = output.unwrap();
     assert!(output.status.success(), "{arguments}: {}", String::from_utf8_lossy(&output.stderr));
+}
+
+/// An image with that many frames is too large to freeze.
+#[test]
+fn frames_go_round_the_fixed_blocks_of_the_second_group() {
+    let directory = TempDir::new().unwrap();
+    let mut noise = vec![0; 129 << 20];
+    fastrand::Rng::with_seed(1).fill(&mut noise);
+    fs::create_dir(directory.path().join("tree")).unwrap();
+    fs::write(directory.path().join("tree/noise"), &noise).unwrap();
+    run(env!("CARGO_BIN_EXE_mkfs-stratafs"), directory.path(), "--compress=lz4 --from tree img");
+
+    let volume = read(&[directory.path().join("img")]);
+    assert!(volume.features.contains("frames past the first group") && volume.has_recent_spare);
+    assert!(volume.live.look_up("noise").unwrap().inode.contents() == noise);
 }
 
 #[test]
@@ -107,7 +158,7 @@ fn todays_programs_write_what_the_document_says() {
         run(env!("CARGO_BIN_EXE_stratafs"), directory.path(), command);
     }
 
-    let volume = reader::read(&[path("b"), path("a")]);
+    let volume = read(&[path("b"), path("a")]);
     assert_eq!((&volume.label[..], volume.blocks), (&b"today"[..], 200 * 256));
     assert!(volume.has_recent_spare);
     assert_eq!(volume.uuid, Vec::from_iter(0..16));

@@ -4,9 +4,10 @@
 # shellcheck source=/dev/null
 source "$PROJECT/tests/frozen/list.sh"
 
-FROZEN=$PROJECT/tests/frozen/1
-# All but `abandoned`, whose heartbeat makes each program wait.
-VOLUMES=(files grown span crashed repaired)
+FROZEN=$PROJECT/tests/frozen
+# All but `abandoned` and `busy`, whose heartbeats make each program wait, and `frames`, which is large.
+VOLUMES=(files grown span crashed repaired zstd lz4 incompressible compacted growing held freeing
+    fork fork_of_compressed fork_of_live encrypted encrypted_span encrypted_fork)
 
 # Sets $IMAGES to `img` and the rest of its span, and $MEMBERS to the options that name the rest.
 find_images() {
@@ -17,19 +18,22 @@ find_images() {
     done
 }
 
+# Unpacks a volume of any set. Sets $LIST to the list of its contents, and $KEY to the options that open it.
 thaw() {
     echo "volume $1"
-    rm -f img*
-    tar --zstd -xf "$FROZEN/$1.tar.zst"
+    LIST=$(compgen -G "$FROZEN/*/$1.txt") KEY=()
+    [[ $1 != encrypted* ]] || KEY=(--passphrase-file "$FROZEN/passphrase")
+    rm -f img* base*
+    tar --zstd -xf "${LIST%.txt}.tar.zst"
     find_images
 }
 
 test_frozen_volumes_are_clean_and_show_their_contents_in_a_mount() {
     for volume in "${VOLUMES[@]}"; do
         thaw "$volume"
-        fsck-stratafs "${IMAGES[@]}"
-        stratafs mount --read-only "${IMAGES[@]}" mnt
-        list_volume | diff "$FROZEN/$volume.txt" -
+        fsck-stratafs "${KEY[@]}" "${IMAGES[@]}"
+        stratafs mount --read-only "${KEY[@]}" "${IMAGES[@]}" mnt
+        list_volume | diff "$LIST" -
         stratafs unmount mnt
     done
 }
@@ -40,42 +44,93 @@ test_frozen_volumes_give_up_their_contents_without_a_mount() {
     for volume in "${VOLUMES[@]}"; do
         thaw "$volume"
         mkdir "mnt/$volume"
-        stratafs extract "${MEMBERS[@]}" img "mnt/$volume/live"
-        stratafs ls "${MEMBERS[@]}" img .snapshots | while read -r escaped; do
+        stratafs extract "${KEY[@]}" "${MEMBERS[@]}" img "mnt/$volume/live"
+        stratafs ls "${KEY[@]}" "${MEMBERS[@]}" img .snapshots | while read -r escaped; do
             name=$(printf %b "$escaped")
-            exits "$(grep -c unreadable "$FROZEN/$volume.txt")" \
-                stratafs extract --snapshot "$name" "${MEMBERS[@]}" img "mnt/$volume/@$name"
+            exits "$(grep -c unreadable "$LIST")" \
+                stratafs extract --snapshot "$name" "${KEY[@]}" "${MEMBERS[@]}" img "mnt/$volume/@$name"
         done
         for tree in "mnt/$volume"/*; do
             list_tree "$tree" "${tree##*/}"
-        done | sort | diff <(grep -v '^@before/rotten' "$FROZEN/$volume.txt") -
+        done | sort | diff <(grep -v '^@before/rotten' "$LIST") -
     done
+}
+
+bases_checksum() {
+    find . -maxdepth 1 -name 'base*' -exec xxhsum -q {} + | sort
 }
 
 test_frozen_volumes_can_be_changed() {
     for volume in "${VOLUMES[@]}"; do
         thaw "$volume"
-        stratafs mount "${IMAGES[@]}" mnt
-        list_volume | diff "$FROZEN/$volume.txt" -
+        bases=$(bases_checksum)
+        stratafs mount "${KEY[@]}" "${IMAGES[@]}" mnt
+        list_volume | diff "$LIST" -
         # The holes that this read ahead would count as data for the rest of the mount.
         stratafs unmount mnt
-        stratafs mount "${IMAGES[@]}" mnt
+        stratafs mount "${KEY[@]}" "${IMAGES[@]}" mnt
         stratafs snapshot create mnt thawed
         find mnt -type f -size -17M -exec sh -c 'for file; do echo more >>"$file"; done' - {} +
         list_tree mnt live >changed
         stratafs unmount mnt
-        fsck-stratafs "${IMAGES[@]}"
+        fsck-stratafs "${KEY[@]}" "${IMAGES[@]}"
 
-        stratafs mount "${IMAGES[@]}" mnt
+        stratafs mount "${KEY[@]}" "${IMAGES[@]}" mnt
         list_tree mnt live | diff changed -
-        list_tree mnt/.snapshots/thawed live | diff <(grep ^live "$FROZEN/$volume.txt") -
+        list_tree mnt/.snapshots/thawed live | diff <(grep ^live "$LIST") -
         rm -r mnt/*
         for snapshot in mnt/.snapshots/*; do
-            stratafs snapshot delete mnt "${snapshot##*/}"
+            if [[ $snapshot == */held ]]; then
+                refused 'fork.*--force' stratafs snapshot delete mnt held
+                stratafs snapshot delete --force mnt held
+            else
+                stratafs snapshot delete mnt "${snapshot##*/}"
+            fi
         done
         stratafs unmount mnt
-        contains "$(fsck-stratafs "${IMAGES[@]}")" 'clean: 1 inode,'
+        contains "$(fsck-stratafs "${KEY[@]}" "${IMAGES[@]}")" 'clean: 1 inode,'
+        equal "$(bases_checksum)" "$bases"
     done
+}
+
+test_a_frozen_index_of_several_blocks_leads_to_every_frame() {
+    thaw frames
+    fsck-stratafs img
+    stratafs cat img 255 | xxh3 | grep -Ff - "$LIST" | grep ^live/255
+}
+
+test_a_frozen_spare_replaces_the_header_and_the_roots() {
+    thaw held
+    for block in 0 3 4 16 19 20; do
+        head -c 4096 /dev/zero | put_at img $block 0
+    done
+    refused spare stratafs mount img mnt
+    exits 1 fsck-stratafs --repair img
+    stratafs mount img mnt
+    list_volume | diff "$LIST" -
+}
+
+# decrypt.py has its ciphers from another library than the programs and the Rust reader have.
+test_either_passphrase_opens_a_frozen_volume() {
+    local sum file
+    thaw encrypted
+    sum=$(sed -n 's|^live/directory/kept\txxh3 ||p' "$LIST")
+    for file in "$FROZEN"/{,second-}passphrase; do
+        equal "$(stratafs cat --passphrase-file "$file" img directory/kept | xxh3)" "$sum"
+        equal "$("${STRATAFS_PYTHON:?is set by tests/run}" -B "$PROJECT/tests/format/decrypt.py" \
+            img "$file" directory/kept | xxh3)" "$sum"
+    done
+}
+
+long_test_a_frozen_busy_heartbeat_is_taken_over_only_after_two_minutes() {
+    thaw busy
+    fsck-stratafs img
+    SECONDS=0
+    stratafs mount img mnt
+    between 120 "$SECONDS" 600
+    list_volume | diff "$LIST" -
+    remount
+    not grep -q STRABEAT img
 }
 
 test_a_frozen_heartbeat_is_taken_over() {
@@ -83,7 +138,7 @@ test_a_frozen_heartbeat_is_taken_over() {
     fsck-stratafs img
     equal "$(bytes_at img 2 0 8)" STRABEAT
     stratafs mount img mnt
-    list_volume | diff "$FROZEN/abandoned.txt" -
+    list_volume | diff "$LIST" -
     echo more >>mnt/remote
     remount
     not grep -q STRABEAT img
@@ -93,10 +148,12 @@ test_images_can_still_be_frozen_but_never_twice() {
     local programs
     programs=$(dirname "$(command -v stratafs)")
     mkdir old
-    refused 'old: exists' "$PROJECT/tests/frozen/make" "$programs" old
+    refused 'old: exists' "$FROZEN/make" "$programs" old
     is_long || return 0
-    "$PROJECT/tests/frozen/make" "$programs" new
-    diff <(cut -f1 "$FROZEN"/*.txt) <(cut -f1 new/*.txt)
+    "$FROZEN/make" "$programs" first
+    diff <(cut -f1 "$FROZEN"/1/*.txt) <(cut -f1 first/*.txt)
+    "$FROZEN/make" "$programs" second "$FROZEN/volumes-0.2.sh"
+    diff <(cut -f1 "$FROZEN"/1-release-0.2/*.txt) <(cut -f1 second/*.txt)
 }
 
 # Offsets in the header, and in a member record.
@@ -189,7 +246,7 @@ test_a_feature_that_readers_must_know_is_refused_and_never_taken_for_damage() {
 
 shows_the_crashed_volume() {
     stratafs mount --read-only img mnt
-    list_volume | diff "$FROZEN/crashed.txt" -
+    list_volume | diff "$LIST" -
     stratafs unmount mnt
     stratafs info img
     contains "$(stratafs snapshot list img)" before

@@ -1,7 +1,8 @@
-//! "Spans": one image, or several in any order, as one array of blocks.
+//! "Spans": one image, or several in any order, as one array of plain blocks.
 
 use super::Features;
-use super::bytes::{BLOCK, int, is_sealed, is_zero};
+use super::bytes::{BLOCK, checksum, int, is_sealed, is_zero};
+use super::keys::{Keys, Secret};
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
@@ -10,6 +11,7 @@ pub struct Disk {
     /// By place.
     members: Vec<Member>,
     pub span_uuid: Option<Vec<u8>>,
+    pub keys: Option<Keys>,
     pub features: Features,
 }
 
@@ -51,13 +53,13 @@ impl Record {
 }
 
 impl Disk {
-    pub fn open(paths: &[PathBuf]) -> Disk {
+    pub fn open(paths: &[PathBuf], features: &Features) -> Disk {
         let mut images: Vec<_> = paths.iter().map(|path| File::open(path).unwrap()).collect();
-        let features = Features::default();
+        let features = features.clone();
         if images.len() == 1 && Record::of(&images[0]).is_none() {
             let image = images.remove(0);
             let members = vec![Member { start: 0, end: length_of(&image), image }];
-            return Disk { members, span_uuid: None, features };
+            return Disk { members, span_uuid: None, keys: None, features };
         }
 
         features.note("span");
@@ -75,7 +77,31 @@ impl Disk {
             assert!(length_of(&image) >= end.saturating_sub(start) + own_blocks);
             members.push(Member { image, start, end });
         }
-        Disk { members, span_uuid: Some(records[0].0[16..32].to_vec()), features }
+        Disk { members, span_uuid: Some(records[0].0[16..32].to_vec()), keys: None, features }
+    }
+
+    pub fn unlock(&mut self, secret: Secret) {
+        let record = self.block(6);
+        assert!(record == self.block(22));
+        let keys = Keys::unlock(&record, secret);
+        self.features.note_if(keys.passphrases > 1, "several passphrases");
+        self.features.note_if(self.members.len() > 1, "encrypted span");
+        self.keys = Some(keys);
+    }
+
+    /// Notes a feature that counts as another one when it is encrypted.
+    pub fn note(&self, feature: &str) {
+        let kind = if self.keys.is_some() { "encrypted " } else { "" };
+        self.features.note(&format!("{kind}{feature}"));
+    }
+
+    /// What a pointer or a summary says of a block.
+    pub fn checksum(&self, block: &[u8]) -> u64 {
+        self.keys.as_ref().map_or_else(|| checksum(block), |keys| keys.tag(block, false))
+    }
+
+    pub fn log_checksum(&self, bytes: &[u8]) -> u64 {
+        self.keys.as_ref().map_or_else(|| checksum(bytes), |keys| keys.tag(bytes, true))
     }
 
     pub fn blocks(&self) -> u64 {
@@ -83,10 +109,18 @@ impl Disk {
     }
 
     pub fn block(&self, address: u64) -> Vec<u8> {
+        let mut block = self.stored(address);
+        if let Some(keys) = &self.keys {
+            keys.decrypt(address, &mut block);
+        }
+        block
+    }
+
+    fn stored(&self, address: u64) -> Vec<u8> {
         match self.members.iter().position(|member| address < member.end).unwrap() {
             0 => block_of(&self.members[0].image, address),
             place => {
-                self.features.note(&format!("block in member {place}"));
+                self.note(&format!("block in member {place}"));
                 let member = &self.members[place];
                 block_of(&member.image, address - member.start + 32)
             }

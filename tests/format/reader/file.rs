@@ -1,7 +1,7 @@
 //! "Pointers", "Files" and "Sharing": every block under a file entry, verified.
 
-use super::bytes::{BLOCK, checksum, int, is_zero};
-use super::disk::Disk;
+use super::bases::{self, Disks};
+use super::bytes::{BLOCK, int, is_zero};
 use super::space::GROUP;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -41,23 +41,37 @@ type Place = (Owner, u32, u64);
 
 /// Reads the tables in their row, and remembers what they use.
 pub struct Walker<'a> {
-    pub disk: &'a Disk,
+    pub disks: &'a Disks,
+    /// Blocks of the own disk.
     pub used: BTreeSet<u64>,
-    volume_blocks: u64,
+    /// Addresses in bases, which no bitmap has.
+    borrowed: BTreeSet<u64>,
+    /// Of the own disk, in blocks.
+    length: u64,
     pointers: BTreeMap<Place, Vec<u8>>,
     /// The commit and the pointers of the snapshot before the present table.
     before: (u64, BTreeMap<Place, Vec<u8>>),
 }
 
 impl<'a> Walker<'a> {
-    pub fn new(disk: &'a Disk, volume_blocks: u64) -> Self {
-        let (used, pointers, before) = Default::default();
-        Walker { disk, used, volume_blocks, pointers, before }
+    pub fn new(disks: &'a Disks, length: u64) -> Self {
+        let (used, borrowed, pointers, before) = Default::default();
+        Walker { disks, used, borrowed, length, pointers, before }
     }
 
-    pub fn take(&mut self, address: u64) {
-        assert!(address % GROUP >= 32 && address < self.volume_blocks, "{address} is no place");
-        assert!(self.used.insert(address), "block {address} is used twice");
+    pub fn take(&mut self, block: u64) {
+        assert!(block % GROUP >= 32, "block {block} is fixed");
+        assert!(self.used.insert(block), "block {block} is used twice");
+    }
+
+    fn take_address(&mut self, address: u64) {
+        let (number, block) = bases::split(address);
+        if number == self.disks.bases() {
+            assert!(block < self.length, "block {block} is past the end");
+            self.take(block);
+        } else {
+            assert!(self.borrowed.insert(address), "address {address:#x} is used twice");
+        }
     }
 
     pub fn end_snapshot(&mut self, commit: u64) {
@@ -76,7 +90,7 @@ impl<'a> Walker<'a> {
             assert_eq!(file.blocks(), count, "the blocks of {owner:?}");
             assert!(count > 0 || is_zero(&entry[..64]));
         }
-        self.disk.features.note(&format!("file of height {height}"));
+        self.disks.own().features.note(&format!("file of height {height}"));
         file
     }
 
@@ -97,11 +111,11 @@ impl<'a> Walker<'a> {
                 }
             }
             (2, 0) => {
-                self.disk.features.note("reserved block");
+                self.disks.own().features.note("reserved block");
                 file.reserved.insert(first);
             }
             (3, _) => {
-                self.disk.features.note("lost block");
+                self.disks.own().features.note("lost block");
                 file.lost.push(first..first + 128u64.pow(level));
             }
             _ => panic!("a pointer of kind {kind} at {place:?}"),
@@ -114,15 +128,28 @@ impl<'a> Walker<'a> {
         assert!((1..=latest).contains(&birth), "the birth at {place:?}");
         assert_eq!(copy != 0, !matches!(place.0, Owner::File(16..)), "the copy at {place:?}");
 
-        let block = self.disk.block(address);
-        assert_eq!(checksum(&block), int(pointer, 16, 8), "the checksum at {place:?}");
-        assert!(copy == 0 || self.disk.block(copy) == block);
+        let block = self.disks.block(address);
+        assert_eq!(
+            self.disks.own().checksum(&block),
+            int(pointer, 16, 8),
+            "the checksum at {place:?}"
+        );
+        assert!(copy == 0 || self.disks.block(copy) == block);
 
-        if birth <= self.before.0 {
+        if self.disks.is_in_frame(address) && copy != 0 {
+            assert!(self.disks.is_in_frame(copy) && copy / 1024 != address / 1024);
+            self.disks.own().features.note("second copy in a frame");
+        }
+
+        if self.disks.is_in_frame(address) && place.1 == 0 && copy == 0 {
+            let is_shared = self.before.1.get(&place).is_some_and(|before| before == pointer);
+            let is_repeated = !self.borrowed.insert(address) && !is_shared;
+            self.disks.own().features.note_if(is_repeated, "equal blocks in one slot");
+        } else if birth <= self.before.0 {
             assert_eq!(self.before.1[&place], pointer, "the sharing at {place:?}");
-            self.disk.features.note("shared block");
+            self.disks.own().features.note("shared block");
         } else {
-            [address, copy].into_iter().filter(|&at| at != 0).for_each(|at| self.take(at));
+            [address, copy].into_iter().filter(|&at| at != 0).for_each(|at| self.take_address(at));
         }
         self.pointers.insert(place, pointer.to_vec());
         block

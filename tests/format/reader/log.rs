@@ -1,6 +1,6 @@
 //! "The intent log": lays its patches over the live files.
 
-use super::bytes::{BLOCK, int, is_sealed};
+use super::bytes::{BLOCK, int};
 use super::disk::Disk;
 use super::file::File;
 use std::collections::BTreeMap;
@@ -17,14 +17,15 @@ pub fn replay(disk: &Disk, log: Range<u64>, nonce: u64, files: &mut BTreeMap<u64
             return None;
         }
         let record = (at..at + blocks).map(|at| disk.block(at)).collect::<Vec<_>>().concat();
-        is_sealed(&record, b"STRALOG1").then_some(record)
+        let is_sound = int(&record, 8, 8) == disk.log_checksum(&record[16..]);
+        (record.starts_with(b"STRALOG1") && is_sound).then_some(record)
     };
 
     let (mut at, mut sequence) = (log.start, 1);
     while at < log.end {
         let Some(record) = valid(at).filter(|record| int(record, 24, 8) == sequence) else { break };
         apply(&record, files);
-        disk.features.note("log record");
+        disk.note("log record");
         disk.features.note_if(record.len() > BLOCK, "log record of several blocks");
         disk.features.note_if(int(&record, 48 + 18, 2) == 220, "log record of fdatasync");
         at += (record.len() / BLOCK) as u64;

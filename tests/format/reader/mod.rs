@@ -3,11 +3,16 @@
 //! It must never use the library: it is the proof that the document is enough, and that the
 //! programs write what it says. It panics at the first rule that an image breaks.
 
+mod bases;
 mod bytes;
 mod directory;
 mod disk;
 mod file;
+mod fork;
+mod frames;
+mod header;
 mod inode;
+mod keys;
 mod log;
 mod space;
 mod tree;
@@ -20,10 +25,11 @@ pub use volume::{Volume, read};
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
+use std::rc::Rc;
 
 /// The parts of the format that an image turned out to use.
-#[derive(Default)]
-struct Features(RefCell<BTreeSet<String>>);
+#[derive(Clone, Default)]
+struct Features(Rc<RefCell<BTreeSet<String>>>);
 
 impl Features {
     fn note(&self, feature: &str) {

@@ -1,6 +1,6 @@
 //! "Free space": the addresses that the bitmap marks as used.
 
-use super::bytes::{checksum, int};
+use super::bytes::int;
 use super::disk::Disk;
 use std::collections::BTreeSet;
 
@@ -24,7 +24,7 @@ fn under(disk: &Disk, summary: &[u8], level: u32, group: u64) -> BTreeSet<u64> {
     };
     let address = group * GROUP + home + u64::from(level);
     let block = disk.block(address);
-    assert_eq!(checksum(&block), int(summary, 0, 8), "the free-space block at {address}");
+    assert_eq!(disk.checksum(&block), int(summary, 0, 8), "the free-space block at {address}");
     assert!(disk.block(address + 16) == block);
 
     let marked: BTreeSet<u64> = if level == 0 {

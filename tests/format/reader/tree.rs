@@ -1,7 +1,7 @@
 //! "Links and orphans": the files of one table, as paths.
 
 use super::Features;
-use super::bytes::{int, is_zero};
+use super::bytes::{BLOCK, int, is_zero};
 use super::directory;
 use super::file::File;
 use super::inode::{self, DIRECTORY, HOLDER, Inode, REGULAR, SYMLINK};
@@ -131,6 +131,8 @@ fn note_features(inode: &Inode, features: &Features) {
     features.note_if(kind == DIRECTORY && inode.device_or_depth > 2, "large directory");
     features.note_if(kind == DIRECTORY && inode.links == 0, "orphaned directory");
     features.note_if(kind == REGULAR && inode.links == 0, "orphaned file");
+    let has_holes = inode.file.blocks() < inode.size / BLOCK as u64;
+    features.note_if(inode.links == 0 && has_holes, "orphan that is partly freed");
     features.note_if(!inode.inline_attributes.is_empty(), "inline attributes");
     features.note_if(inode.holder != 0, "holder of attributes");
 }
