@@ -149,7 +149,10 @@ impl<'a> Walker<'a> {
             assert_eq!(self.before.1[&place], pointer, "the sharing at {place:?}");
             self.disks.own().features.note("shared block");
         } else {
-            [address, copy].into_iter().filter(|&at| at != 0).for_each(|at| self.take_address(at));
+            self.take_address(address);
+            if copy != 0 {
+                self.take_address(copy);
+            }
         }
         self.pointers.insert(place, pointer.to_vec());
         block
