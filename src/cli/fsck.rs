@@ -83,6 +83,7 @@ pub fn main() -> ExitCode {
 }
 
 fn run(arguments: &FsckArgs) -> Result<u8> {
+    crate::os::require_randomness()?;
     let access = if arguments.repair { Access::Write } else { Access::Read };
     let device = Device::open(&arguments.reach.images(&arguments.images)?, access)?;
     let Device { store, name, .. } = &device;

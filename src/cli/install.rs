@@ -2,17 +2,19 @@
 //!
 //! The programs are copied, not linked to: root must not run, at boot, a file in a user's home.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
-use std::os::unix::fs::{OpenOptionsExt, symlink};
+use std::fs;
+use std::io;
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
 use clap::{Command, CommandFactory};
 use clap_complete::{Generator, Shell};
 use nix::sys::stat::{Mode, umask};
+use nix::unistd::geteuid;
 
-use super::{fsck, helpers, mkfs, print};
+use super::{fsck, helpers, magic, mkfs, print};
 use crate::error::path_refusal;
+use crate::os::replace::{replace, write_new};
 use crate::text::escape_path;
 use crate::{Error, Result};
 
@@ -37,12 +39,18 @@ const COMPLETIONS: [(Shell, &str); 3] = [
 
 #[derive(clap::Args)]
 pub(super) struct InstallArgs {
-    /// Where bin/ and share/ go. The helpers are always links in /sbin
+    /// Where bin/ and share/ go. The helpers are links in /sbin, which only root gets
     #[arg(long, value_name = "DIR", default_value = "/usr/local")]
     prefix: PathBuf,
     /// Write everything below this directory, to make a package of it
     #[arg(long, value_name = "DIR", default_value = "/")]
     destdir: PathBuf,
+    /// Only teach file(1) to recognise images, in /etc/magic for root, or else in ~/.magic
+    #[arg(long, conflicts_with_all = ["prefix", "destdir"])]
+    magic_only: bool,
+    /// Remove what the same command would install
+    #[arg(long)]
+    remove: bool,
 }
 
 enum Installed {
@@ -56,6 +64,10 @@ type Manifest = Vec<(PathBuf, Installed)>;
 
 /// `main` is the command line of `stratafs`, of which this command is a part.
 pub(super) fn execute(arguments: &InstallArgs, main: Command) -> Result<()> {
+    let change_magic = if arguments.remove { magic::remove } else { magic::add };
+    if arguments.magic_only {
+        return change_magic();
+    }
     let prefix = &arguments.prefix;
     // The links must lead to it from anywhere, and it must stay below --destdir.
     if prefix.is_relative() || prefix.iter().any(|name| name == "..") {
@@ -64,24 +76,34 @@ pub(super) fn execute(arguments: &InstallArgs, main: Command) -> Result<()> {
             "--prefix {prefix}: give an absolute path with no `..`"
         )));
     }
-    let files = gather(prefix, main)?;
+    let is_for_package = arguments.destdir != Path::new("/");
+    let mut files = gather(main)?;
+    if is_for_package || geteuid().is_root() {
+        add_helpers(&mut files, prefix)?;
+    }
     umask(Mode::S_IWGRP | Mode::S_IWOTH);
     let mut listing = String::new();
     for (path, content) in files {
         let path = arguments.destdir.join(prefix.join(path).iter().skip(1).collect::<PathBuf>());
-        replace(&path, &content).map_err(|cause| match cause.kind() {
-            io::ErrorKind::PermissionDenied => {
-                path_refusal(&path, format!("{cause}; run this as root"))
+        match if arguments.remove { fs::remove_file(&path) } else { write(&path, &content) } {
+            Ok(()) => listing += &format!("{}\n", escape_path(&path)),
+            Err(cause) if arguments.remove && cause.kind() == io::ErrorKind::NotFound => {}
+            Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {
+                let advice = "run this as root, or give a --prefix of your own";
+                return Err(path_refusal(&path, format!("{cause}; {advice}")));
             }
-            _ => Error::io(escape_path(&path), cause),
-        })?;
-        listing += &format!("{}\n", escape_path(&path));
+            Err(cause) => return Err(Error::io(escape_path(&path), cause)),
+        }
+    }
+    // That file is shared, so it stays out of the listing, which a script may give to `rm`.
+    if !is_for_package && let Err(error) = change_magic() {
+        log::warn!("leaving the rules of file(1) as they are: {error}");
     }
     // Only now, so that a closed pipe cannot leave the work half done.
     print(&listing)
 }
 
-fn gather(prefix: &Path, main: Command) -> Result<Manifest> {
+fn gather(main: Command) -> Result<Manifest> {
     let this = std::env::current_exe().map_err(|cause| Error::io("/proc/self/exe", cause))?;
     let mut files = Manifest::new();
     let programs =
@@ -101,8 +123,13 @@ fn gather(prefix: &Path, main: Command) -> Result<Manifest> {
                 .push((Path::new(directory).join(shell.file_name(&name)), Installed::Text(script)));
         }
     }
-    add_manuals(&mut files, helpers::MountHelperArgs::command(), "8")?;
-    add_manuals(&mut files, helpers::UmountHelperArgs::command(), "8")?;
+    files.push(("share/misc/stratafs.magic".into(), Installed::Text(magic::RULES.into())));
+    Ok(files)
+}
+
+fn add_helpers(files: &mut Manifest, prefix: &Path) -> Result<()> {
+    add_manuals(files, helpers::MountHelperArgs::command(), "8")?;
+    add_manuals(files, helpers::UmountHelperArgs::command(), "8")?;
     for (helper, program, manual) in HELPERS {
         let program = Installed::Link(prefix.join("bin").join(program));
         files.push((Path::new(HELPER_DIRECTORY).join(helper), program));
@@ -111,7 +138,7 @@ fn gather(prefix: &Path, main: Command) -> Result<Manifest> {
             files.push((format!("share/man/man8/{helper}.8").into(), manual));
         }
     }
-    Ok(files)
+    Ok(())
 }
 
 /// Adds a page for `command`, and one for each command below it.
@@ -131,18 +158,11 @@ fn add_manuals(files: &mut Manifest, command: Command, section: &str) -> Result<
     Ok(())
 }
 
-/// Replaces a file in one step, which works also for a program that is running.
-fn replace(path: &Path, content: &Installed) -> io::Result<()> {
-    let draft = path.with_file_name(format!(".stratafs-{}", std::process::id()));
-    let write = |bytes, mode| {
-        let mut file = File::options().write(true).create_new(true).mode(mode).open(&draft)?;
-        file.write_all(bytes).and_then(|()| file.sync_all())
-    };
+fn write(path: &Path, content: &Installed) -> io::Result<()> {
     fs::create_dir_all(path.parent().unwrap_or(path))?;
-    let written = match content {
-        Installed::Program(bytes) => write(bytes, 0o755),
-        Installed::Text(bytes) => write(bytes, 0o644),
-        Installed::Link(target) => symlink(target, &draft),
-    };
-    written.and_then(|()| fs::rename(&draft, path)).inspect_err(|_| drop(fs::remove_file(&draft)))
+    replace(path, |draft| match content {
+        Installed::Program(bytes) => write_new(draft, bytes, 0o755),
+        Installed::Text(bytes) => write_new(draft, bytes, 0o644),
+        Installed::Link(target) => symlink(target, draft),
+    })
 }

@@ -6,7 +6,7 @@
 //!   with `remount` and `fstab`.
 //! - `mount`, `run`, `stats`, `info`, `snapshot`, `compact`, `fork`, `diff`, `import`, `unpack`,
 //!   `disktest` and `install` are
-//!   commands. The long ones use `interrupt` and `progress`.
+//!   commands. The long ones use `interrupt` and `progress`, and `install` uses `magic`.
 //! - `images`, `volume` and `options` are the arguments that several of them share.
 //! - `daemon`, `auto_unmount` and `logger` are for a process that serves a mount.
 //! - `supervisor`, `shared_mount` and `private` are the parts of `run`.
@@ -26,6 +26,7 @@ mod info;
 mod install;
 mod interrupt;
 mod logger;
+mod magic;
 pub mod mkfs;
 mod mount;
 mod options;

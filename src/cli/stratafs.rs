@@ -100,7 +100,7 @@ enum MainCommand {
     },
     /// Exercise the block layers on a scratch image
     Disktest(disktest::DisktestArgs),
-    /// Install the programs, manuals, completions, and helpers for mount, fsck and mkfs
+    /// Install the programs, manuals, completions, rules for file(1), and helpers for mount, fsck and mkfs
     Install(install::InstallArgs),
 }
 
@@ -135,6 +135,7 @@ fn words() -> Vec<OsString> {
 }
 
 fn execute(command: MainCommand) -> Result<ExitCode> {
+    crate::os::require_randomness()?;
     match command {
         MainCommand::Mount(arguments) => return mount::execute(arguments.into_plan()?),
         MainCommand::Run(arguments) => return run::execute(arguments),

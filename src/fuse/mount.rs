@@ -147,7 +147,7 @@ impl Mount {
         let number = own.as_ref().map(|own| own.entry.device.clone());
         let number = number.or_else(|| handed::device_number(&connection));
         let workers = Workers::new(connection.clone(), threads, !options.no_poll);
-        let requests = Requests::new(image, workers, own.as_ref(), number.as_deref(), options);
+        let requests = Requests::new(image, workers, own.as_ref(), number.as_deref(), options)?;
         let (cache, remounts) = (requests.cache.clone(), requests.remounts.clone());
         let rollbacks = Rollbacks::new(&requests, notifier);
         let address = requests.address.clone();

@@ -17,10 +17,10 @@ use std::thread;
 use nix::sys::stat::fstatat;
 use parking_lot::{Condvar, Mutex};
 use rustc_hash::FxHashSet;
-use uuid::Uuid;
 
 use super::outsider::OwnMount;
 use crate::fs::SNAPSHOTS_NAME;
+use crate::os::random_uuid;
 use crate::store::Ino;
 
 pub(super) struct RefusedStores(Arc<Cleaner>);
@@ -78,10 +78,14 @@ impl Cleaner {
     }
 
     fn next_alias(&self) -> Option<String> {
+        // With no secret to be had, the files wait until the next one is added.
+        let secret =
+            random_uuid().inspect_err(|error| log::warn!("cannot drop stale pages: {error}"));
         let mut work = self.work.lock();
-        let file = work.files.extract_if(|_| true).next();
-        work.alias = file.map(|file| (Uuid::new_v4().to_string(), file));
-        work.is_running = file.is_some();
+        work.alias = secret
+            .ok()
+            .and_then(|secret| Some((secret.to_string(), work.files.extract_if(|_| true).next()?)));
+        work.is_running = work.alias.is_some();
         self.finished.notify_all();
         work.alias.as_ref().map(|(alias, _)| alias.clone())
     }

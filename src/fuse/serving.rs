@@ -55,7 +55,8 @@ impl Requests {
         mount: Option<&OwnMount>,
         device: Option<&str>,
         options: &Options,
-    ) -> Self {
+    ) -> Result<Self> {
+        let address = SocketName::new(device)?;
         // The kernel lets programs store to files that cannot change, unless their open is refused.
         // On another's mount we could not take such a store back, and `ro` may not be set.
         let has_snapshots = image.fs.read().as_ref().is_some_and(|fs| !fs.snapshots().is_empty());
@@ -63,7 +64,7 @@ impl Requests {
         let rights = Rights::new(options, mount.is_none());
         let cache = Arc::new(KernelCache::new(&workers, mount, options.writeback_cache));
         let (given, number) = (options.given.clone(), device.map(String::from));
-        Requests {
+        Ok(Requests {
             remounts: Remounts::start(image, cache.clone(), mount.cloned(), given, number),
             cache,
             holes: CachedHoles::new().into(),
@@ -74,9 +75,9 @@ impl Requests {
             offered: InitFlags::empty(),
             needs_open: must_refuse || options.writeback_cache || rights.refuses_strangers,
             rights,
-            address: SocketName::new(device),
+            address,
             workers,
-        }
+        })
     }
 
     /// Tells the kernel what we want of it.

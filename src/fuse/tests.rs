@@ -34,6 +34,7 @@ fn requests() -> Requests {
     let connection = Arc::new(std::fs::File::open("/dev/null").unwrap().into());
     let threads = RequestThreads { listeners: 1, helpers: 0, has_spare_cores: false };
     Requests::new(image, Workers::new(connection, threads, false), None, None, &Default::default())
+        .unwrap()
 }
 
 fn answer(requests: &Requests, work: impl FnOnce(&Fs) -> Result<()>) -> Option<Result<(), i32>> {

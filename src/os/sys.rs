@@ -1,5 +1,6 @@
 //! The system calls that have no safe wrapper. All of the crate's `unsafe` is here.
 
+use std::ffi::CStr;
 use std::io::{self, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
@@ -125,6 +126,28 @@ pub(crate) fn prefer_huge_pages(memory: &mut [u8]) {
 pub(crate) fn start_writing(file: &std::fs::File, offset: i64, length: i64) {
     // SAFETY: the call takes no memory, and the descriptor is open.
     unsafe { libc::sync_file_range(file.as_raw_fd(), offset, length, libc::SYNC_FILE_RANGE_WRITE) };
+}
+
+/// Fills the start of `bytes` with randomness, and returns how much. An old glibc has no wrapper.
+pub(super) fn getrandom(bytes: &mut [u8]) -> io::Result<usize> {
+    // SAFETY: the call writes only within `bytes`.
+    let filled = unsafe { libc::syscall(libc::SYS_getrandom, bytes.as_mut_ptr(), bytes.len(), 0) };
+    usize::try_from(filled).map_err(|_| io::Error::last_os_error())
+}
+
+/// Overrides a line of `/etc/nsswitch.conf` for this process. No name may have been looked up yet.
+pub(super) fn set_name_sources(database: &'static CStr, sources: &'static CStr) {
+    #[cfg(target_env = "gnu")]
+    {
+        use libc::{c_char, c_int};
+        unsafe extern "C" {
+            fn __nss_configure_lookup(database: *const c_char, sources: *const c_char) -> c_int;
+        }
+        // SAFETY: the call only reads the two strings, which end in a zero and last for ever.
+        unsafe { __nss_configure_lookup(database.as_ptr(), sources.as_ptr()) };
+    }
+    #[cfg(not(target_env = "gnu"))]
+    let _ = (database, sources);
 }
 
 /// glibc gives each thread a heap of its own, and takes 64 MiB of address space for each.

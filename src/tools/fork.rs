@@ -6,8 +6,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use uuid::Uuid;
-
 use super::assemble::{NewDisk, Sizing};
 use super::make::MakeOptions;
 use super::make::staging::NewImages;
@@ -20,6 +18,7 @@ use crate::format::root::Root;
 use crate::fs::holds::HOLD_NAME_LENGTH;
 use crate::layers::nbd::is_uri;
 use crate::layers::tree::superblock::Superblock;
+use crate::os::random_uuid;
 use crate::store::{Access, Keys};
 use crate::text::escape_path;
 use crate::volume::device::{Base, Device, Frozen, Images};
@@ -163,7 +162,7 @@ pub(crate) fn assemble(
     record: Option<&BaseRecord>,
 ) -> Result<()> {
     let created = Time::from(SystemTime::now()).seconds;
-    let header = Header::new(Uuid::new_v4(), created, &header.label)?;
+    let header = Header::new(random_uuid()?, created, &header.label)?;
     let &Root { commit, reserved, table, frames, bases, .. } = root;
     let root = Root { commit, reserved, table, frames, bases: bases + 1, ..Root::default() };
     disk.finish_fork(header, root, record.map(BaseRecord::encode).transpose()?)

@@ -20,6 +20,7 @@ use crate::layers::tree::disk::Disk;
 use crate::layers::tree::superblock::Superblock;
 use crate::os::limits::JobLimits;
 pub(crate) use crate::os::limits::MIN_CACHE_SIZE;
+use crate::os::random_uuid;
 use crate::pages::{PageLimits, Pages};
 use crate::store::{Access, BLOCK_SIZE, Store, checksum};
 use crate::volume::device::Device;
@@ -256,13 +257,13 @@ pub(crate) fn format_growing(device: Store, options: &FormatOptions) -> Result<(
 fn format_with(options: &FormatOptions, tree: impl FnOnce(Header) -> Result<Tree>) -> Result<()> {
     let now = Time::from(options.created.unwrap_or_else(SystemTime::now));
     let header =
-        Header::new(options.uuid.unwrap_or_else(Uuid::new_v4), now.seconds, &options.label)?;
+        Header::new(options.uuid.map_or_else(random_uuid, Ok)?, now.seconds, &options.label)?;
     let tree = tree(header)?;
     let hash_key = match options.uuid {
         Some(uuid) if !tree.is_encrypted() => {
             (uuid.as_u128() ^ u128::from(checksum(uuid.as_bytes()))).to_le_bytes()
         }
-        _ => Uuid::new_v4().into_bytes(),
+        _ => random_uuid()?.into_bytes(),
     };
     let root = Inode {
         uid: options.uid,

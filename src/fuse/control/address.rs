@@ -10,11 +10,10 @@
 
 use std::ffi::OsStr;
 
-use uuid::Uuid;
-
 use crate::Result;
 use crate::fs::ROOT;
 use crate::fuse::table::{self, MountEntry};
+use crate::os::random_uuid;
 use crate::store::Ino;
 
 const UNNUMBERED: &str = "unnumbered";
@@ -28,8 +27,9 @@ pub(in crate::fuse) struct SocketName(String);
 
 impl SocketName {
     /// A new name for the daemon of the filesystem with this `major:minor`.
-    pub fn new(device: Option<&str>) -> SocketName {
-        SocketName(format!("{}{}", prefix(device.unwrap_or(UNNUMBERED)), Uuid::new_v4().simple()))
+    pub fn new(device: Option<&str>) -> Result<SocketName> {
+        let prefix = prefix(device.unwrap_or(UNNUMBERED));
+        Ok(SocketName(format!("{prefix}{}", random_uuid()?.simple())))
     }
 
     pub fn name(&self) -> &str {

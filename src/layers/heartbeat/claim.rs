@@ -17,6 +17,7 @@ use std::time::{Duration, Instant, SystemTime};
 use super::process;
 use crate::format::Addr;
 use crate::format::heartbeat::{Beat, CLAIM, DOOR, Stage};
+use crate::os::random;
 use crate::store::direct::Direct;
 use crate::store::{Access, Block, DISK, Hint};
 use crate::text::escape;
@@ -72,9 +73,9 @@ pub(super) struct Claimant {
 }
 
 impl Claimant {
-    pub fn new(disk: Arc<dyn Direct>, name: &str, beat: Duration) -> Claimant {
+    pub fn new(disk: Arc<dyn Direct>, name: &str, beat: Duration) -> Result<Claimant> {
         let me = Beat {
-            writer: uuid::Uuid::new_v4().as_u128() as u64,
+            writer: random()?,
             count: 0,
             process: std::process::id(),
             stage: Stage::Asking,
@@ -82,7 +83,7 @@ impl Claimant {
             pid_space: process::pid_space(),
             is_busy: false,
         };
-        Claimant { disk, name: name.into(), beat, me, met_busy_writer: false }
+        Ok(Claimant { disk, name: name.into(), beat, me, met_busy_writer: false })
     }
 
     /// Returns the claim block once it is free or has run out, and refuses a live writer's volume.

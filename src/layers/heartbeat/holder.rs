@@ -80,7 +80,7 @@ impl Holder {
         let head = read_head(&*disk)?;
         let found = OWN_BLOCKS.map(|addr| head[addr as usize].clone());
         let is_volume = head[0].starts_with(header::MAGIC) || Beat::is_in(&found[0]);
-        let mut claimant = Claimant::new(disk.clone(), name, beat);
+        let mut claimant = Claimant::new(disk.clone(), name, beat)?;
         let standing = match is_volume {
             true => Standing::Held(claimant.acquire()?),
             false => Standing::Unclaimed(head),

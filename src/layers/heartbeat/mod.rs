@@ -74,7 +74,7 @@ fn guard_at_pace(
         Access::Write if is_claimed() => start()?.free(),
         Access::Write => {}
         Access::Read if is_claimed() => {
-            Claimant::new(first.clone(), name, beat).watch(access)?;
+            Claimant::new(first.clone(), name, beat)?.watch(access)?;
         }
         // Readers on one machine share its cache, so each does not empty it.
         Access::Read => return Ok(None),

@@ -6,7 +6,7 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io;
-use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
+use std::net::{SocketAddr, TcpStream};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
@@ -19,6 +19,7 @@ use nix::sys::time::{TimeVal, TimeValLike};
 use nix::unistd::fchdir;
 
 use super::uri::Address;
+use crate::os::names;
 
 pub(super) enum Endpoint {
     Tcp(Vec<SocketAddr>),
@@ -29,9 +30,7 @@ pub(super) enum Endpoint {
 impl Endpoint {
     pub fn resolve(address: &Address) -> io::Result<Endpoint> {
         Ok(match address {
-            Address::Tcp(host, port) => {
-                Endpoint::Tcp((&**host, *port).to_socket_addrs()?.collect())
-            }
+            Address::Tcp(host, port) => Endpoint::Tcp(names::addresses(host, *port)?),
             Address::Unix(path) => Endpoint::Unix(UnixAddr::new(path)?, entry_of(path)),
             Address::Abstract(name) => Endpoint::Unix(UnixAddr::new_abstract(name)?, None),
         })

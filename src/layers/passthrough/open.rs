@@ -39,7 +39,8 @@ pub(super) fn nameless(folder: &Path) -> io::Result<File> {
     let mut options = File::options();
     options.read(true).write(true).mode(0o600);
     options.clone().custom_flags(libc::O_TMPFILE).open(folder).or_else(|_| {
-        let path = folder.join(format!(".stratafs-{}", uuid::Uuid::new_v4().simple()));
+        let unique = crate::os::random_uuid().map_err(io::Error::other)?;
+        let path = folder.join(format!(".stratafs-{}", unique.simple()));
         let file = options.create_new(true).open(&path)?;
         fs::remove_file(path).map(|()| file)
     })

@@ -20,6 +20,7 @@ use crate::error::refusal;
 use crate::format::header::{Features, Header};
 use crate::format::layout::{FIXED_BLOCKS, MIN_VOLUME_BLOCKS};
 use crate::layers::nbd::is_uri;
+use crate::os::random_uuid;
 use crate::store::{Access, BLOCK_SIZE, Block, DISK, Keys};
 use crate::text::escape_path;
 use crate::tools::assemble::{NewDisk, Sizing};
@@ -92,7 +93,7 @@ impl NewImages {
             let lock = || Old::lock(path, reach, options.force, held);
             let old = destination.exists().then(lock).transpose()?;
             identities.extend(old.iter().map(|old| identity(&old.metadata)));
-            let temporary = format!(".stratafs-{}.partial", uuid::Uuid::new_v4().simple());
+            let temporary = format!(".stratafs-{}.partial", random_uuid()?.simple());
             *path = destination.with_file_name(temporary);
             let one = Staged { temporary: path.clone(), destination, name, old };
             identities.push(one.create(alone).map_err(|cause| cannot_create(&one.name, cause))?);

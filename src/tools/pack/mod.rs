@@ -148,6 +148,7 @@ impl<'a> Packing<'a> {
         asked: &MakeOptions,
         stop: Stop<'a>,
     ) -> Result<Packing<'a>> {
+        crate::os::require_randomness()?;
         let now = asked.created.unwrap_or_else(SystemTime::now);
         // Who runs the program must not show in an image that is meant to be reproducible.
         let neutral = (asked.created.is_some() && asked.uuid.is_some()).then_some((0, 0));

@@ -2,8 +2,6 @@
 
 use std::time::SystemTime;
 
-use uuid::Uuid;
-
 use super::files::FileEditor;
 use super::outcome::{Action, bytes_of};
 use crate::Result;
@@ -14,6 +12,7 @@ use crate::format::inode::{
 };
 use crate::format::pointer::{FileEntry, MAX_FILES, Pointer, WHOLE_FILE};
 use crate::layers::tree::walk;
+use crate::os::random_uuid;
 use crate::store::{BLOCK_SIZE, Ino};
 use crate::tools::check::finding::Field;
 
@@ -57,7 +56,7 @@ fn mend_head(files: &mut FileEditor<'_>) -> Result<[u8; 16]> {
     }
     // With the old key, if it is there, no name has to move.
     let old_key = record.first_chunk().copied().filter(|key| *key != [0; 16]);
-    let hash_key = old_key.unwrap_or_else(|| Uuid::new_v4().into_bytes());
+    let hash_key = old_key.map_or_else(|| random_uuid().map(|key| key.into_bytes()), Ok)?;
     let head = TableHead { hash_key, end: FIRST_INO, used: 0, cursor: FIRST_INO, generation: 1 };
     files.note(INODE_TABLE, Action::Rebuilt);
     files.put_raw_record(INODE_TABLE, head.encode())?;

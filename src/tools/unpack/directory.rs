@@ -22,6 +22,7 @@ use super::contents::{read_run, runs};
 use super::metadata::{Handle, restore};
 use super::{Failure, Observer, Sink, TreeMember};
 use crate::fs::{Attr, Fs, Kind};
+use crate::os::random_uuid;
 use crate::store::Ino;
 use crate::text::{escape, escape_path};
 use crate::tools::links::Links;
@@ -80,7 +81,7 @@ impl<'a> DirectorySink<'a> {
         let (top, current, adopts_root) =
             open().map_err(|cause| Error::io(format!("{shown}: cannot extract there"), cause))?;
         let [spare_name, shelf_name] =
-            [(); 2].map(|()| format!(".stratafs-{}", uuid::Uuid::new_v4().simple()));
+            [random_uuid()?, random_uuid()?].map(|unique| format!(".stratafs-{}", unique.simple()));
         Ok(DirectorySink {
             fs,
             observer,

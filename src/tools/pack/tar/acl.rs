@@ -4,12 +4,11 @@
 //! order, with commas or newlines between them. Only a name without an ID is looked up on the host,
 //! and its entry is left out if the host does not know it.
 
-use nix::unistd::{Group, User};
-
 use super::pax::Extended;
 use crate::format::xattr::Name;
 use crate::fs::Imported;
 use crate::fs::acl::{Acl, AclEntry, GROUP, MASK, OTHERS, OWNER, OWNING_GROUP, USER};
+use crate::os::names::{group_id, user_id};
 use crate::text::escape;
 use crate::tools::pack::attributes::NO_ID;
 
@@ -86,14 +85,6 @@ fn unquote(mut name: &str) -> String {
         name = if code.is_some() { &after[3..] } else { after.strip_prefix('\\').unwrap_or(after) };
     }
     plain + name
-}
-
-pub(super) fn user_id(name: &str) -> Option<u32> {
-    Some(User::from_name(name).ok()??.uid.as_raw())
-}
-
-pub(super) fn group_id(name: &str) -> Option<u32> {
-    Some(Group::from_name(name).ok()??.gid.as_raw())
 }
 
 #[cfg(test)]

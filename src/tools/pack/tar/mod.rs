@@ -27,6 +27,7 @@ use self::pax::Extended;
 use super::feed::{Feed, device_number};
 use crate::format::inode::Time;
 use crate::fs::{Imported, Kind};
+use crate::os::names;
 use crate::text::{escape, human_size};
 use crate::{Error, Result};
 
@@ -440,9 +441,9 @@ impl TarReader<'_> {
         inode.atime = extended.atime.unwrap_or(mtime);
         let (user, group) = (&header.as_bytes()[265..297], &header.as_bytes()[297..329]);
         inode.uid =
-            extended.uid.map_or_else(|| self.id(path, (&old.uid, user), acl::user_id), Ok)?;
+            extended.uid.map_or_else(|| self.id(path, (&old.uid, user), names::user_id), Ok)?;
         inode.gid =
-            extended.gid.map_or_else(|| self.id(path, (&old.gid, group), acl::group_id), Ok)?;
+            extended.gid.map_or_else(|| self.id(path, (&old.gid, group), names::group_id), Ok)?;
         if matches!(kind, Kind::CharDevice | Kind::BlockDevice) {
             let (major, minor) = (&header.as_bytes()[329..337], &header.as_bytes()[337..345]);
             inode.rdev = device_number(
