@@ -10,14 +10,10 @@ new_repository() {
 }
 
 # cargo_install ARGUMENT...: installs into `root`. There is no network here, so the crates are those
-# that the checkout has fetched. Unless the run is long, so is their compiled code.
+# that the checkout has fetched, and so is their compiled code.
 cargo_install() {
-    if is_long; then
-        CARGO_TARGET_DIR=$PWD/build cargo install --locked --offline --root root "$@"
-    else
-        scratch_copy "$CARGO_TARGET_DIR"
-        CARGO_PROFILE_DEV_OPT_LEVEL=0 CARGO_INCREMENTAL=0 cargo install --locked --offline --root root --debug "$@"
-    fi
+    scratch_copy "$CARGO_TARGET_DIR"
+    CARGO_PROFILE_DEV_OPT_LEVEL=0 CARGO_INCREMENTAL=0 cargo install --locked --offline --root root --debug "$@"
 }
 
 # Hides the checkout and the programs under test, so that only what was installed can work.
@@ -65,6 +61,8 @@ test_cargo_installs_the_three_programs_from_the_crate() {
     scratch_copy "$CARGO_HOME"
     new_repository
     (cd repo && cargo package --locked --offline --no-verify --target-dir ../packed)
+    # The registry takes no more.
+    between 1 "$(stat -c %s packed/package/stratafs-*.crate)" 10000000
     tar -xf packed/package/stratafs-*.crate
     ls stratafs-*/LICENSE-{MIT,APACHE}
     cargo_install --path stratafs-*
@@ -73,7 +71,8 @@ test_cargo_installs_the_three_programs_from_the_crate() {
 }
 
 test_one_command_installs_the_helpers_and_lists_what_to_remove() {
-    scratch_copy /usr
+    scratch_copy /usr /etc
+    cp /etc/magic magic
     [[ -L /sbin ]] || scratch_copy /sbin
     refused '/usr/local/bin/stratafs: Permission denied.*as root' as_nobody stratafs install
     (umask 077 && stratafs install >listed)
@@ -82,7 +81,9 @@ test_one_command_installs_the_helpers_and_lists_what_to_remove() {
     diff listed <(/usr/local/bin/stratafs install)
     the_system_finds_the_helpers
     contains "$(as_nobody cat /usr/local/share/man/man8/fsck.stratafs.8)" 'repair'
-    xargs rm <listed
+    contains "$(file other)" 'stratafs image'
+    diff listed <(/usr/local/bin/stratafs install --remove)
+    cmp magic /etc/magic
     equal "$(find /usr/local/{bin,share} /sbin/ -name '*stratafs*')" ""
 }
 
@@ -92,6 +93,14 @@ test_install_writes_nothing_if_it_refuses() {
     cp "$(command -v stratafs)" .
     refused 'mkfs-stratafs: No such file.*one directory' ./stratafs install --destdir root
     not test -e root
+}
+
+test_install_for_a_package_writes_only_what_it_lists() {
+    scratch_copy /etc
+    cp /etc/magic magic
+    stratafs install --destdir root | xargs rm
+    equal "$(find root ! -type d)" ""
+    cmp magic /etc/magic
 }
 
 # Prints the commands that the help of this one lists.
@@ -105,11 +114,13 @@ test_the_debian_package_installs_works_and_is_removed() {
     package=$(STRATAFS_BIN=$(dirname "$(command -v stratafs)") "$PROJECT/packaging/deb" out)
     contains "$(dpkg-deb --field "$package" Depends)" '^libc6 \(>= .*, fuse3, mount$'
     forget_the_checkout
+    cp /etc/magic magic
     # Images for containers are often set to leave out manuals.
     dpkg --no-triggers --path-include '*' --install "$package"
     equal "$(dpkg --verify stratafs)" ""
     does_the_main_job
     the_system_finds_the_helpers
+    contains "$(file img)" 'stratafs image'
 
     mapfile -t pages < <(
         commands_of stratafs | sed 's/^/stratafs-/'
@@ -131,5 +142,28 @@ test_the_debian_package_installs_works_and_is_removed() {
     contains "$(zcat /usr/share/doc/stratafs/crate-licenses.gz)" '^==== fuser .*: MIT'
 
     dpkg --no-triggers --purge stratafs
-    equal "$(find /usr/{bin,sbin,share/{man,doc}} -name '*stratafs*')" ""
+    equal "$(find /usr/{bin,sbin,share/{man,doc,misc}} -name '*stratafs*')" ""
+    cmp magic /etc/magic
+}
+
+long_test_the_debian_package_teaches_a_file_that_is_installed_later() {
+    scratch_copy "$CARGO_HOME" /usr /etc /var/lib /var/log /var/cache
+    small_volume
+    mkdir -p later/{DEBIAN,etc}
+    mv /etc/magic later/etc
+    echo /etc/magic >later/DEBIAN/conffiles
+    printf '%s\n' 'Package: later' 'Version: 1' 'Architecture: all' 'Replaces: libmagic1, libmagic1t64' >later/DEBIAN/control
+    dpkg-deb --build later
+    dpkg --install "$(STRATAFS_BIN=$(dirname "$(command -v stratafs)") "$PROJECT/packaging/deb" out)"
+    not test -e /etc/magic
+    dpkg --force-confmiss --install later.deb
+    contains "$(file img)" 'stratafs image'
+}
+
+long_test_lintian_finds_nothing_in_the_debian_package() {
+    local package
+    scratch_copy "$CARGO_HOME"
+    export DEBEMAIL=packager@example.org
+    package=$(STRATAFS_BIN=$(dirname "$(command -v stratafs)") "$PROJECT/packaging/deb" out)
+    LC_ALL=C.UTF-8 lintian --allow-root --fail-on error,warning "$package"
 }
