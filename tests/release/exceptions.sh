@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Edits a copy of the shell tests of release 0.1, in the current directory, where they cannot pass
+# Edits a copy of the shell tests of release 0.1, in the current directory, where they do not hold
 # today. All the rest of each test still runs. CHANGELOG.md tells users of each change in behaviour.
 set -euo pipefail
 
@@ -7,6 +7,9 @@ set -euo pipefail
 sed -i 's/^test_cargo_installs/skipped_&/' install.sh
 # pjdfstest and fsx are the same in today's tests.
 sed -Ei 's/^test_(pjdfstest|fsx)/skipped_&/' suites.sh
+
+# `stratafs install` now writes /etc/magic too, which must not outlast the test.
+sed -i 's|scratch_copy /usr$|& /etc|' install.sh
 
 # A hole that the kernel has read counts as data until the unmount, as a mapping may have filled it.
 # shellcheck disable=SC2016 # the test expands it
