@@ -12,13 +12,14 @@ follow() {
     as_nobody bash -euo pipefail recipe
 }
 
-test_everyday_use_in_the_readme() {
-    cp -r "$(real_tree)/json" project
-    chown -R 65534:65534 project
-    follow 'Everyday use' README.md >said
-    contains "$(cat said)" decoder.py
-    same_tree project copy
-    stratafs cat --snapshot before work.img project/tool.py | cmp - project/tool.py
+test_the_tour_in_the_readme() {
+    HOME=$PWD follow 'A tour' README.md >said
+    contains "$(cat said)" '/greeting$'
+    contains "$(cat said)" '^hello$'
+    contains "$(cat said)" "^pip .* from $PWD/env/"
+    contains "$(tail -n 1 said)" '/bin/activate$'
+    equal "$(stratafs cat mine.img bin/activate)" "$(stratafs cat env.img bin/activate)"$'\nexport DEBUG=1'
+    fsck-stratafs mine.img
 }
 
 test_many_small_files_as_one() {
