@@ -100,7 +100,7 @@ impl Fs {
                 _ => None,
             };
             if ino == ROOT || live.as_ref().is_some_and(|live| live.kind == Kind::Directory) {
-                directories.push((ino, fate.is_some()));
+                directories.push((ino, live.as_ref().map(|live| live.parent), fate.is_some()));
                 let parents = live.zip(saved).map(|(live, saved)| (live.parent, saved.parent));
                 let is_moved = parents.is_some_and(|(live, saved)| live != saved.in_snapshot(0));
                 outdated.moved.extend((is_moved && ino != ROOT).then_some(ino));
@@ -110,7 +110,9 @@ impl Fs {
         }
         let Outdated { inodes, names, moved, .. } = &mut outdated;
         let is_lost = |ino: &Ino| matches!(inodes.get(ino), Some(Fate::Lost { .. }));
-        for (dir, lives_on) in directories {
+        for (dir, parent, lives_on) in directories {
+            // Its parent has the same number in the snapshot, but is another directory there.
+            moved.extend((dir != ROOT && parent.as_ref().is_some_and(is_lost)).then_some(dir));
             let blocks = readable(self.pages.blocks_changed_since(snapshot, dir))?;
             let entries = |dir| self.entries(dir, blocks.as_deref());
             let live = entries(dir)?;

@@ -15,6 +15,7 @@
 //!   `failed_writes` remembers those that were lost. `cached_holes` and `refused_stores` deal with
 //!   stores to a mapping that we have not accepted.
 //! - `rollback` rolls a mount back. `notifier` tells the kernel, and `nodes` refuses its stale ids.
+//!   `visit` has the kernel ask for what it cannot be told.
 //! - `outsider` and `procfs` keep the daemon from waiting for itself. `version` knows old kernels.
 //! - `underway` waits for work that has begun on other threads.
 
@@ -55,6 +56,7 @@ mod table;
 mod tests;
 mod underway;
 mod version;
+mod visit;
 mod workers;
 
 pub(crate) use mapped_ids::MappedIds;

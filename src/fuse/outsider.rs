@@ -70,7 +70,10 @@ pub(super) struct OwnMount {
 
 impl OwnMount {
     /// Has the outsider do `work` on the root, if the mount point still leads there.
-    pub fn with_root(&self, work: impl FnOnce(&File) + Send + 'static) -> Option<()> {
+    pub fn with_root<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&File) -> T + Send + 'static,
+    ) -> Option<T> {
         let MountEntry { point, device, .. } = self.entry.clone();
         self.outsider.run(move || {
             let flags = libc::O_DIRECTORY | libc::O_NOFOLLOW;

@@ -8,15 +8,13 @@
 //!
 //! After a rollback, the same lookup gives the kernel the true size of a live file.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 use std::sync::Arc;
 use std::thread;
 
+use nix::fcntl::AtFlags;
 use nix::sys::stat::fstatat;
 use parking_lot::{Condvar, Mutex};
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::outsider::OwnMount;
 use crate::fs::SNAPSHOTS_NAME;
@@ -35,8 +33,8 @@ struct Cleaner {
 struct Cleaning {
     files: FxHashSet<Ino>,
     is_running: bool,
-    /// The secret name of the file whose turn it is. It works once.
-    alias: Option<(String, Ino)>,
+    /// The secret names of the files that are being looked up. Each works once.
+    aliases: FxHashMap<Vec<u8>, Ino>,
 }
 
 impl RefusedStores {
@@ -55,8 +53,12 @@ impl RefusedStores {
 
     /// The file that has this secret name.
     pub fn take_alias(&self, name: &[u8]) -> Option<Ino> {
-        let alias = self.0.work.lock().alias.take_if(|(alias, _)| alias.as_bytes() == name);
-        alias.map(|(_, file)| file)
+        self.0.work.lock().aliases.remove(name)
+    }
+
+    /// Gives a file a secret name in `.snapshots`, for `look` to use.
+    pub fn with_alias<T>(&self, file: Ino, look: impl FnOnce(&[u8]) -> Option<T>) -> Option<T> {
+        self.0.with_alias(file, look)
     }
 
     /// Waits while we use the mount ourselves.
@@ -67,26 +69,31 @@ impl RefusedStores {
 
 impl Cleaner {
     fn run(&self) {
-        while let Some(alias) = self.next_alias() {
-            let path = Path::new(OsStr::from_bytes(SNAPSHOTS_NAME)).join(alias);
-            let look = move |root: &_| fstatat(root, &path, nix::fcntl::AtFlags::empty()).is_ok();
-            // The second look finds nothing, which makes the kernel forget the name.
-            self.mount
-                .as_ref()
-                .and_then(|mount| mount.with_root(move |root| _ = look(root) && look(root)));
+        while let Some(file) = self.next_file() {
+            self.with_alias(file, |alias| {
+                let path = [SNAPSHOTS_NAME, alias].join(&b'/');
+                let look = move |root: &_| fstatat(root, &path[..], AtFlags::empty()).is_ok();
+                // The second look finds nothing, which makes the kernel forget the name.
+                self.mount.as_ref()?.with_root(move |root| look(root) && look(root))
+            });
         }
     }
 
-    fn next_alias(&self) -> Option<String> {
-        // With no secret to be had, the files wait until the next one is added.
+    fn next_file(&self) -> Option<Ino> {
+        let mut work = self.work.lock();
+        let file = work.files.extract_if(|_| true).next();
+        work.is_running = file.is_some();
+        self.finished.notify_all();
+        file
+    }
+
+    fn with_alias<T>(&self, file: Ino, look: impl FnOnce(&[u8]) -> Option<T>) -> Option<T> {
         let secret =
             random_uuid().inspect_err(|error| log::warn!("cannot drop stale pages: {error}"));
-        let mut work = self.work.lock();
-        work.alias = secret
-            .ok()
-            .and_then(|secret| Some((secret.to_string(), work.files.extract_if(|_| true).next()?)));
-        work.is_running = work.alias.is_some();
-        self.finished.notify_all();
-        work.alias.as_ref().map(|(alias, _)| alias.clone())
+        let alias = secret.ok()?.to_string().into_bytes();
+        self.work.lock().aliases.insert(alias.clone(), file);
+        let result = look(&alias);
+        self.work.lock().aliases.remove(&alias);
+        result
     }
 }

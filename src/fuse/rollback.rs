@@ -11,8 +11,6 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use fuser::INodeNo;
-use nix::fcntl::{OFlag, openat};
-use nix::sys::stat::Mode;
 use parking_lot::{Mutex, RwLockWriteGuard};
 
 use super::cached_holes::CachedHoles;
@@ -22,7 +20,8 @@ use super::nodes::Nodes;
 use super::notifier::{Line, Notice, Notifier};
 use super::outsider::OwnMount;
 use super::serving::Requests;
-use crate::fs::{Cached, Fate, Fs, Outdated};
+use super::visit::{Names, visit};
+use crate::fs::{Cached, Fate, Fs, Outdated, SNAPSHOTS_NAME};
 use crate::store::Ino;
 use crate::{Error, Result};
 
@@ -58,15 +57,22 @@ impl Rollbacks {
         }
     }
 
-    /// Returns once the rollback is durable, and the kernel shows it.
-    pub fn roll_back(&self, name: &[u8], delete_later: bool, force: bool) -> Result<()> {
+    /// Returns once the rollback is durable, and the kernel shows it. Where we cannot open the
+    /// mount, the `client` that asked is told what to [`visit`].
+    pub fn roll_back(
+        &self,
+        name: &[u8],
+        delete_later: bool,
+        force: bool,
+        client: &mut impl FnMut(&Names) -> bool,
+    ) -> Result<()> {
         let mut notifier = self.notifier.lock();
         let has_all_writes = self.cache.fetch_writes()?;
         let mut line = notifier.open(&self.connection)?;
         let (outdated, ids) = self.commit(name, delete_later, force, has_all_writes)?;
         let told = self.tell(&mut line, &outdated, &ids);
         drop(line);
-        self.refresh(&outdated);
+        self.refresh(&outdated, client);
         told.map_err(|error| {
             Error::Unusable(format!(
                 "it is rolled back, but may still show later files: {error}; mount it again"
@@ -156,26 +162,31 @@ impl Rollbacks {
     }
 
     /// Has the kernel look up what it would not ask for by itself: the size of a file that is
-    /// mapped, and the place of a directory that is somebody's working directory.
-    fn refresh(&self, outdated: &Outdated) {
-        let Some(mount) = &self.mount else { return };
+    /// mapped or appended to, and the place of a directory that is somebody's working directory.
+    fn refresh(&self, outdated: &Outdated, client: &mut impl FnMut(&Names) -> bool) {
+        let mut visit = |names: &Names| {
+            let copy = names.clone();
+            let own = self.mount.as_ref().and_then(|it| it.with_root(move |at| visit(at, &copy)));
+            own.unwrap_or_else(|| client(names))
+        };
         let is_counted = |ino: Ino| self.is_counted(self.nodes.id(ino));
         for (&file, fate) in &outdated.inodes {
             if *fate == (Fate::Contents { is_resized: true }) && is_counted(file) {
-                self.cache.refused.add(file);
+                let has_size = self.cache.refused.with_alias(file, |alias| {
+                    let names = vec![SNAPSHOTS_NAME.into(), alias.into()];
+                    let has_size = visit(&names);
+                    // This finds nothing, which makes the kernel forget the name.
+                    visit(&names);
+                    Some(has_size)
+                });
+                self.nodes.note_size_known(file, || has_size == Some(true));
             }
         }
-        self.cache.refused.wait();
         for &dir in outdated.moved.iter().filter(|&&dir| is_counted(dir)) {
             let names = self.image.fs.read().as_ref().and_then(|fs| fs.names_to(dir).ok());
-            mount.with_root(move |root| {
-                let flags = OFlag::O_PATH | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC;
-                let step = |dir: OwnedFd, name: &Vec<u8>| {
-                    openat(dir, &name[..], flags, Mode::empty()).ok()
-                };
-                let root = root.try_clone().ok().map(OwnedFd::from);
-                root.and_then(|root| names.iter().flatten().try_fold(root, step));
-            });
+            if let Some(names) = names {
+                visit(&names);
+            }
         }
     }
 }

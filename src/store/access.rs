@@ -13,6 +13,7 @@ pub enum Access {
 impl Access {
     /// What to add to the refusal of an image that is in use.
     pub(crate) fn way_past_a_writer(self) -> &'static str {
-        if self == Access::Read { ", or read one of its snapshots with --snapshot" } else { "" }
+        let way = "; meanwhile `mount`, `run`, `ls`, `cat` and `extract` can read a --snapshot";
+        if self == Access::Read { way } else { "" }
     }
 }

@@ -139,13 +139,73 @@ test_a_throwaway_mount_rolls_back() {
     cmp img untouched
 }
 
-test_a_mounted_descriptor_rolls_back() {
+mount_a_descriptor() {
     exec 7<>/dev/fuse
     mount -i -t fuse -o fd=7,rootmode=40000,user_id=0,group_id=0 fuse mnt
     stratafs mount --create 64M img /dev/fd/7
     exec 7>&-
+}
+
+test_a_mounted_descriptor_rolls_back() {
+    mount_a_descriptor
     shows_the_snapshot_after_each_rollback
     VARIANT='' stores_never_land
+}
+
+open_files_and_directories_know_their_place() {
+    VARIANT='' in_python <<'END'
+old, RWF_NOAPPEND = b"0123456789" * 2000, 0x20
+for name in "cut", "grown": put(name, old)
+os.makedirs("p/c")
+save()
+cut, grown = os.open("cut", os.O_RDWR), os.open("grown", os.O_RDWR | os.O_APPEND)
+os.ftruncate(cut, 10)
+os.write(grown, b"later")
+os.rename("p", "q")
+os.chdir("q/c")
+rewind()
+assert os.getcwd() == point + "/p/c"
+os.pwritev(cut, [b"end"], 0, os.RWF_APPEND)
+assert get("../../cut") == old + b"end"
+try:
+    os.pwritev(grown, [b"XX"], 0, RWF_NOAPPEND)
+    assert get("../../grown") == b"XX" + old[2:]
+except OSError as error:
+    # Before Linux 6.9.
+    assert error.errno == errno.EOPNOTSUPP
+END
+}
+
+test_a_write_lands_where_its_flags_say() {
+    VARIANT='' new_mount
+    open_files_and_directories_know_their_place
+}
+
+test_a_mounted_descriptor_learns_sizes_and_paths_too() {
+    mount_a_descriptor
+    open_files_and_directories_know_their_place
+}
+
+test_a_directory_finds_its_parent_whose_number_was_used_again() {
+    new_mount
+    in_python <<'END'
+os.makedirs("p/c")
+number = os.stat("p").st_ino
+save()
+os.rename("p/c", "c")
+os.rmdir("p")
+# The number is free only once the kernel has forgotten it.
+for attempt in range(500):
+    run("sync", point)
+    os.mkdir("q")
+    if os.stat("q").st_ino == number: break
+    os.rmdir("q")
+assert os.stat("q").st_ino == number
+os.rename("c", "q/c")
+os.chdir("q/c")
+rewind()
+assert os.getcwd() == point + "/p/c" and os.listdir("..") == ["c"]
+END
 }
 
 test_a_user_rolls_back_and_an_old_acl_holds_again() {

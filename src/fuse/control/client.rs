@@ -1,9 +1,11 @@
 //! The asking end of the control channel.
 
+use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use nix::unistd::geteuid;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{ChangeRequest, Channel, ControlRequest, Description, Ending, Listed, address};
@@ -11,6 +13,7 @@ use crate::Result;
 use crate::error::path_refusal;
 use crate::fuse::point;
 use crate::fuse::table::MountEntry;
+use crate::fuse::visit::{Names, visit};
 use crate::os::mountinfo;
 use crate::store::Stats;
 use crate::text::escape_path;
@@ -61,7 +64,12 @@ impl Client {
 
     /// Makes a change durable, however long that takes.
     pub(crate) fn change(&mut self, change: ChangeRequest) -> Result<()> {
-        self.ask(&ControlRequest::Change(change))
+        let mut wanted: Option<Names> = self.ask(&ControlRequest::Change(change))?;
+        while let Some(names) = wanted {
+            let is_visited = File::open(&self.point).is_ok_and(|root| visit(&root, &names));
+            wanted = self.ask(&is_visited)?;
+        }
+        Ok(())
     }
 
     /// Marks a snapshot as held, or makes one of the live files. Returns its name.
@@ -101,7 +109,7 @@ impl Client {
         Ok(())
     }
 
-    pub(super) fn ask<T: DeserializeOwned>(&mut self, request: &ControlRequest) -> Result<T> {
+    pub(super) fn ask<T: DeserializeOwned>(&mut self, request: &impl Serialize) -> Result<T> {
         let answer: io::Result<Result<T, String>> =
             self.channel.send(request).and_then(|()| self.channel.receive());
         let why = match answer {

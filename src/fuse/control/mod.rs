@@ -49,7 +49,8 @@ enum ControlRequest {
     Info,
     /// The counters, or nothing after an unmount: `Option<Stats>`.
     Stats,
-    /// `()`, once it is durable and the kernel shows it.
+    /// `()`, once it is durable and the kernel shows it. Before that, a rollback may answer with
+    /// `Names`, for the client to `visit` and to send the result.
     Change(ChangeRequest),
     /// As `Fs::hold`: the snapshot's name.
     Hold(Option<Vec<u8>>),

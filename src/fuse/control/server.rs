@@ -21,6 +21,7 @@ use crate::fuse::kernel::is_connected;
 use crate::fuse::kernel_cache::KernelCache;
 use crate::fuse::remount::Remounts;
 use crate::fuse::rollback::Rollbacks;
+use crate::fuse::visit::Names;
 use crate::{Error, Result};
 
 /// How long a daemon that has finished stays for clients that have yet to ask how it went.
@@ -143,7 +144,10 @@ impl Conversation {
                     channel.answer(self.with_fs(Fs::info).map(Description::from))
                 }
                 ControlRequest::Stats => channel.answer(Ok(self.with_fs(|fs| Ok(fs.stats())).ok())),
-                ControlRequest::Change(change) => channel.answer(self.change(&change)),
+                ControlRequest::Change(change) => {
+                    let changed = self.change(&change, &mut channel);
+                    channel.answer(changed)
+                }
                 ControlRequest::Hold(name) => channel.answer(self.hold(name.as_deref())),
                 ControlRequest::Diff(diff) => diff.answer(&remounts.image, cache, &mut channel),
                 ControlRequest::Source => channel.answer(remounts.image.source()),
@@ -170,10 +174,14 @@ impl Conversation {
         work(fs.as_ref().ok_or_else(|| Error::Unusable("it has been unmounted".into()))?)
     }
 
-    fn change(&self, change: &ChangeRequest) -> Result<()> {
+    fn change(&self, change: &ChangeRequest, channel: &mut Channel) -> Result<()> {
         match change {
             ChangeRequest::RollBack { name, delete_later, force } => {
-                let rolled_back = self.0.rollbacks.roll_back(name, *delete_later, *force);
+                let mut client = |names: &Names| {
+                    channel.answer(Ok(names)).and_then(|()| channel.receive()).unwrap_or(false)
+                };
+                let rolled_back =
+                    self.0.rollbacks.roll_back(name, *delete_later, *force, &mut client);
                 return rolled_back.map_err(super::explain);
             }
             ChangeRequest::CreateSnapshot(_) => self.0.cache.collect_writes()?,
