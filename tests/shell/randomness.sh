@@ -51,4 +51,11 @@ test_a_kernel_without_getrandom_has_its_device_read() {
         grep -q INJECTED trace
     done
     not cmp -s -i 48 -n 16 one two
+    # The daemon goes into the background with the device open. strace stays for as long.
+    denied_from 1 stratafs mount one mnt &
+    eventually stratafs sync mnt 2>/dev/null
+    echo hello | dd of=mnt/file conv=fsync status=none
+    stratafs unmount mnt
+    wait $!
+    equal "$(stratafs cat one file)" hello
 }
