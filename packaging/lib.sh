@@ -33,7 +33,7 @@ add_programs() {
 
 # add_documents DIRECTORY
 add_documents() {
-    install -D -m 644 -t "$1" README.md
+    install -D -m 644 -t "$1" README.md CHANGELOG.md
     cp -r --no-preserve=mode docs "$1"
     jq -r '.packages[] | select(.source) | [.name, .version, .license, .manifest_path] | @tsv' <<<"$metadata" |
         while IFS=$'\t' read -r name release license manifest; do
