@@ -61,6 +61,17 @@ fn a_malformed_acl_is_reported_and_repaired() {
 }
 
 #[test]
+fn a_log_that_leaves_bytes_past_the_end_of_a_file_is_reported_and_repaired() {
+    // The log makes /plain 9010 bytes long.
+    let ram = Arc::new(forged(&9010u64.to_le_bytes(), 0, &9005u64.to_le_bytes()));
+    let report = check(ram.clone(), &CheckOptions::default(), |_| {}).unwrap().to_string();
+    assert!(report.contains("/plain (inode 17): the bytes past its end are not zeros"), "{report}");
+    repair(ram.clone(), &CheckOptions::default(), |_| {}).unwrap();
+    assert_clean(ram);
+    super::image(&[221, 98, 147, 161, 176, 243, 163, 49]);
+}
+
+#[test]
 fn an_entry_with_a_length_and_no_blocks_is_reported_and_repaired() {
     // The pointers are listed from the top: the table's root, its first leaf, and then file 0.
     let (mut image, (leaf, _)) = (SAMPLE.clone(), SAMPLE.pointers[2]);

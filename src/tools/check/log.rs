@@ -1,13 +1,16 @@
 //! Checks the intent log, by replaying it in memory.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+use super::finding::Subject;
 use crate::Result;
+use crate::format::inode::{INODE_TABLE, RECORDS_PER_BLOCK};
+use crate::format::log::Patch;
 use crate::store::{Block, BlockStore, DISK, Hint, Ino, Keys, Store};
 use crate::volume::stack::{self, Options};
 
@@ -24,6 +27,15 @@ pub(crate) fn replayed(device: Store) -> Result<Store> {
     };
     stack::open(overlay.clone(), &options)?.close()?;
     Ok(overlay)
+}
+
+/// The files that `patches` change, and those whose inodes lie in a block that they change.
+pub(super) fn changed_files(patches: &[Patch]) -> HashSet<Subject> {
+    let files = |&Patch { file, index, .. }: &Patch| match file {
+        INODE_TABLE => index * RECORDS_PER_BLOCK..(index + 1) * RECORDS_PER_BLOCK,
+        _ => file.0..file.0 + 1,
+    };
+    patches.iter().flat_map(files).map(Subject::File).collect()
 }
 
 /// A disk whose writes stay in memory.

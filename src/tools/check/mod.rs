@@ -34,7 +34,7 @@ mod space;
 pub(crate) mod tests;
 mod xattrs;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use self::finding::{Finding, Findings, Problem, Subject};
@@ -94,14 +94,16 @@ pub(crate) fn check_and_name(
     named: &[Subject],
     progress: &mut dyn FnMut(Progress),
 ) -> Result<Report> {
-    let (mut report, has_records) = check_commit(device.clone(), options.quick, named, progress)?;
-    if !has_records || !report.is_clean() {
+    let (mut report, logged) =
+        check_commit(device.clone(), options.quick, HashSet::new(), named, progress)?;
+    if logged.is_empty() || !report.is_clean() {
         return Ok(report);
     }
     match log::replayed(device) {
-        // The replay adds no data that the log's own checksums do not cover.
         Ok(replayed) => {
-            let (after, _) = check_commit(replayed, true, named, &mut |_| {})?;
+            // The log's own checksums cover the data that it adds, but not the zeros past an end.
+            let tails = if options.quick { HashSet::new() } else { logged };
+            let (after, _) = check_commit(replayed, true, tails, named, &mut |_| {})?;
             Ok(Report { quick: report.quick, commit: report.commit, ..after })
         }
         Err(error @ Error::Io { .. }) => Err(error),
@@ -120,13 +122,14 @@ pub(crate) fn faulty_snapshots(disk: &Disk, root: &Root, snapshots: &[Snapshot])
     ids
 }
 
-/// Checks the last commit. Also says whether its log has records.
+/// Checks the last commit. Also returns the files that its log may change.
 fn check_commit(
     device: Store,
     quick: bool,
+    tails: HashSet<Subject>,
     named: &[Subject],
     progress: &mut dyn FnMut(Progress),
-) -> Result<(Report, bool)> {
+) -> Result<(Report, HashSet<Subject>)> {
     let Superblock { header, root, salvage, from_spare, bad_copies, .. } =
         Superblock::load_with_spare(&device)?;
     // Blocks that only an unknown feature reaches would look leaked.
@@ -137,6 +140,7 @@ fn check_commit(
     }
     let disk = disk_of(device.clone(), &root);
     let mut scan = Scan::new(&disk, &root, quick, progress);
+    scan.tails = tails;
     for (addr, error) in &bad_copies {
         scan.findings.add(Subject::Volume, Problem::bad_copy(*addr, error));
     }
@@ -193,5 +197,5 @@ fn check_commit(
         unlisted_findings: findings.unlisted,
         paths,
     };
-    Ok((report, !logged.patches.is_empty()))
+    Ok((report, log::changed_files(&logged.patches)))
 }

@@ -6,6 +6,7 @@
 //! In a snapshot the scan stops at what a later table has reached, so its counts are not known.
 //! A lost pointer there is damage that a repair has dealt with, and no finding.
 
+use std::collections::HashSet;
 use std::ops::Range;
 
 use rangemap::RangeSet;
@@ -61,6 +62,8 @@ pub(super) struct Scan<'a> {
     pub findings: Findings,
     pub sharing: Sharing,
     quick: bool,
+    /// The files whose partly filled last block is read even in a quick scan.
+    pub tails: HashSet<Subject>,
     progress: &'a mut dyn FnMut(Progress),
     reached: BlockSet,
     /// How many blocks have been followed, with those that repeat.
@@ -88,6 +91,7 @@ impl<'a> Scan<'a> {
             sharing: Sharing::default(),
             root,
             quick,
+            tails: HashSet::new(),
             progress,
             reached: BlockSet::of_fixtures(disk, root),
             done: 0,
@@ -106,7 +110,8 @@ impl<'a> Scan<'a> {
             let left = size.unwrap_or(u64::MAX).saturating_sub(index * BLOCK_SIZE as u64);
             if left == 0 {
                 scan.findings.add(file.subject, Problem::stray_block(index));
-            } else if !scan.quick {
+            } else if !scan.quick || left < BLOCK_SIZE as u64 && scan.tails.contains(&file.subject)
+            {
                 let filled = left.min(BLOCK_SIZE as u64) as usize;
                 let (subject, table) = (file.subject, scan.sharing.current);
                 scan.queue.push(Queued { subject, index, stored, filled, table });
