@@ -160,7 +160,8 @@ fn a_huge_volume_costs_no_more_to_make_than_a_small_one() {
 fn a_file_conforms_as_a_block_store() {
     use crate::testing::conformance::{Subject, check};
     for file in [Ino(3), FILE] {
-        check(Subject::File(file), || Arc::new(new_tree(1 << 20).1));
+        // A long run writes every block of the disk in turn, so all of it comes to take memory.
+        check(Subject::File(file), || Arc::new(new_tree(70_000).1));
     }
 }
 

@@ -19,9 +19,16 @@ use crate::volume::stack::{self, Options};
 
 const BLOCK: u64 = BLOCK_SIZE as u64;
 
+/// Bytes, as each value and how often it repeats. A history holds every file in every state.
+type Runs = Vec<(u8, usize)>;
+
+fn runs(bytes: &[u8]) -> Runs {
+    bytes.chunk_by(u8::eq).map(|run| (run[0], run.len())).collect()
+}
+
 /// All that counts of one path.
 #[derive(Clone, Debug, PartialEq)]
-struct Facts(Kind, u16, u32, SystemTime, Xattrs, Vec<u8>);
+struct Facts(Kind, u16, u32, SystemTime, Xattrs, Runs);
 
 /// By path, where the root has an empty one.
 type Listing = BTreeMap<String, (Attr, Facts)>;
@@ -47,7 +54,7 @@ fn listing(fs: &Fs) -> Listing {
             Kind::Symlink => fs.readlink(it.ino).unwrap(),
             _ => Vec::new(),
         };
-        Facts(it.kind, it.permissions, it.uid, it.mtime, fs.xattrs(it.ino).unwrap(), bytes)
+        Facts(it.kind, it.permissions, it.uid, it.mtime, fs.xattrs(it.ino).unwrap(), runs(&bytes))
     };
     paths(fs).into_iter().map(|(path, attr)| (path, (attr, facts(attr)))).collect()
 }
@@ -131,8 +138,8 @@ fn thin_out(fs: &Fs) {
 
 /// For each path, its kind, its bytes and the first path of the same file.
 fn shape<K: Ord>(
-    files: impl Iterator<Item = (String, K, Kind, Vec<u8>)>,
-) -> Vec<(String, String, Kind, Vec<u8>)> {
+    files: impl Iterator<Item = (String, K, Kind, Runs)>,
+) -> Vec<(String, String, Kind, Runs)> {
     let mut first = BTreeMap::new();
     let each = |(path, file, kind, bytes): (String, K, _, _)| {
         (path.clone(), first.entry(file).or_insert(path).clone(), kind, bytes)
@@ -158,10 +165,10 @@ fn assert_layer_leads(comparison: &Comparison, old: &Listing, new: &Listing) {
         assert!(seen.insert(name.clone()), "{name} comes twice");
         let path = name.replace("/.wh.", "/");
         let file = match entry.header().entry_type() {
-            tar::EntryType::Directory => (name.clone(), Kind::Directory, bytes),
-            tar::EntryType::Symlink => (name.clone(), Kind::Symlink, link.into()),
+            tar::EntryType::Directory => (name.clone(), Kind::Directory, runs(&bytes)),
+            tar::EntryType::Symlink => (name.clone(), Kind::Symlink, runs(&link)),
             tar::EntryType::Link => tree[seen.get(&text(&link)).unwrap()].clone(),
-            _ => (name.clone(), Kind::File, bytes),
+            _ => (name.clone(), Kind::File, runs(&bytes)),
         };
         if file.1 != Kind::Directory {
             tree.retain(|other, _| *other != path && !other.starts_with(&format!("{path}/")));
