@@ -72,6 +72,15 @@ fn a_log_that_leaves_bytes_past_the_end_of_a_file_is_reported_and_repaired() {
 }
 
 #[test]
+fn a_lost_bucket_does_not_hide_that_a_snapshot_has_no_record_for_its_directory() {
+    let lose_bucket = [87, 72, 109, 102, 165, 245, 248, 33];
+    let spoil_record = [172, 83, 73, 190, 200, 128, 216, 77];
+    let free_record = [151, 47, 231, 241, 206, 92, 143, 111];
+    super::image(&[spoil_record, lose_bucket].concat());
+    super::image(&[free_record, lose_bucket].concat());
+}
+
+#[test]
 fn an_entry_with_a_length_and_no_blocks_is_reported_and_repaired() {
     // The pointers are listed from the top: the table's root, its first leaf, and then file 0.
     let (mut image, (leaf, _)) = (SAMPLE.clone(), SAMPLE.pointers[2]);

@@ -10,7 +10,7 @@ use super::inodes::Inodes;
 use super::scan::Scan;
 use super::{changes, files, links};
 use crate::Result;
-use crate::format::inode::{INODE_TABLE, Inode, Kind, RECORDS_PER_BLOCK};
+use crate::format::inode::{INODE_TABLE, Kind, RECORDS_PER_BLOCK};
 use crate::format::pointer::FileEntry;
 use crate::format::root::Root;
 use crate::format::snapshot::Snapshot;
@@ -81,10 +81,10 @@ fn lacks(disk: &Disk, table: &FileEntry, subject: Subject, index: u64) -> bool {
         let file = walk::entry(disk, table, Ino(ino))?;
         let inodes = walk::entry(disk, table, INODE_TABLE)?;
         read(&inodes, ino / RECORDS_PER_BLOCK)?;
-        match walk::inode(disk, &inodes, Ino(ino)) {
-            Ok(Some(Inode { kind: Kind::File, .. })) if file != FileEntry::LOST => Ok(()),
-            _ => read(&file, index).map(drop),
-        }
+        // A whole check takes a file with no sound record for data.
+        let is_structure = Ino(ino) == INODE_TABLE
+            || matches!(walk::inode(disk, &inodes, Ino(ino)), Ok(Some(it)) if it.kind != Kind::File);
+        if is_structure || file == FileEntry::LOST { read(&file, index).map(drop) } else { Ok(()) }
     };
     read_structure().is_err()
 }
