@@ -35,6 +35,9 @@ add_programs() {
 add_documents() {
     install -D -m 644 -t "$1" README.md CHANGELOG.md
     cp -r --no-preserve=mode docs "$1"
+    # A link to what is not shipped would lead nowhere, so it becomes a path in the source.
+    find "$1" -name '*.md' -exec sed -Ei \
+        's#\[([^]]*)\]\((\.\./)*((bench|examples|tests)[^)]*)\)#\1 (\x60\3\x60 in the source)#g' {} +
     jq -r '.packages[] | select(.source) | [.name, .version, .license, .manifest_path] | @tsv' <<<"$metadata" |
         while IFS=$'\t' read -r name release license manifest; do
             printf '\n==== %s %s: %s\n\n' "$name" "$release" "$license"

@@ -108,6 +108,28 @@ commands_of() {
     "$@" --help | sed -n '/^Commands:/,/^$/s/^  \([a-z-]\+\) .*/\1/p' | grep -vx help
 }
 
+# Prints each link, in the pages at or below these paths, whose file or heading is missing.
+dead_links() {
+    local page link file
+    find "$@" -name '*.md' -exec grep -Ho '](\([^):]*\))' {} + | while IFS=: read -r page link; do
+        link=${link:2:-1} file=$page
+        [[ $link == \#* ]] || file=${page%/*}/${link%\#*}
+        if [[ ! -e $file ]] || { [[ $link == *\#* ]] && ! anchors "$file" | grep -Fx -- "${link#*\#}" >/dev/null; }; then
+            echo "$page: $link"
+        fi
+    done
+}
+
+anchors() {
+    sed -En '/^#+ /{ s/^#+ //; s/[^[:alnum:] _-]//g; s/ /-/g; s/.*/\L&/p }' "$1"
+}
+
+test_every_link_in_the_docs_leads_somewhere() {
+    printf '%s\n' '# A head, and more' '[a](#a-head-and-more) [b](page.md#other) [c](gone.md)' >page.md
+    equal "$(dead_links .)" $'./page.md: page.md#other\n./page.md: gone.md'
+    equal "$(dead_links "$PROJECT"/{*.md,docs,tests,{bench,fuzz}/README.md})" ""
+}
+
 test_the_debian_package_installs_works_and_is_removed() {
     local package pages
     scratch_copy "$CARGO_HOME" /usr /etc /var/lib /var/log /var/cache
@@ -140,6 +162,7 @@ test_the_debian_package_installs_works_and_is_removed() {
     grep -q -- '-l from' /usr/share/fish/vendor_completions.d/mkfs-stratafs.fish
     grep -q 'Permission is hereby granted' /usr/share/doc/stratafs/copyright
     contains "$(zcat /usr/share/doc/stratafs/crate-licenses.gz)" '^==== fuser .*: MIT'
+    equal "$(dead_links /usr/share/doc/stratafs)" ""
 
     dpkg --no-triggers --purge stratafs
     equal "$(find /usr/{bin,sbin,share/{man,doc,misc}} -name '*stratafs*')" ""
