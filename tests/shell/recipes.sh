@@ -8,7 +8,7 @@ follow() {
         /^```/ { inside = $0 == "```sh"; next }
         here && inside' "$PROJECT/${2:-docs/manual/recipes.md}" >recipe
     test -s recipe
-    let_nobody_mount
+    [[ -d nodes ]] || let_nobody_mount
     as_nobody bash -euo pipefail recipe
 }
 
@@ -20,6 +20,15 @@ test_the_tour_in_the_readme() {
     contains "$(tail -n 1 said)" '/bin/activate$'
     equal "$(stratafs cat mine.img bin/activate)" "$(stratafs cat env.img bin/activate)"$'\nexport DEBUG=1'
     fsck-stratafs mine.img
+}
+
+test_the_recipes_work_one_after_another_in_one_directory() {
+    local heading headings
+    mapfile -t headings < <(sed -n '/Apptainer/d; s/^## //p' "$PROJECT/docs/manual/recipes.md")
+    for heading in "${headings[@]}"; do follow "$heading"; done
+    not grep -F " $PWD/" <(grep fuse.stratafs /proc/mounts)
+    equal "$(stratafs cat system.img etc/motd)" Welcome
+    for image in *.img; do fsck-stratafs "$image"; done
 }
 
 test_many_small_files_as_one() {
@@ -38,33 +47,23 @@ test_a_batch_job_that_saves_its_state_when_warned() {
 }
 
 test_one_dataset_for_every_rank_of_a_job() {
-    mkdir dataset
-    for rank in 0 1 2 3; do echo "$rank" >"dataset/shard$rank"; done
-    mkfs-stratafs --from dataset dataset.img
+    follow 'Sample files'
+    follow 'Many small files as one'
     follow 'One dataset for every rank of a job' >said
     equal "$(sort said | xargs)" '0 1 2 3'
     not is_mounted data
 }
 
-make_environment() {
-    mkdir -p env/bin
-    echo 'echo version 1' >env/bin/tool
-    chmod +x env/bin/tool
-    chown -R 65534:65534 env
-}
-
 test_a_job_array_on_one_shared_environment() {
-    make_environment
+    follow 'Sample files'
     follow 'A job array on one shared environment' >said
     equal "$(sort said)" "$(printf 'version 1 %s\n' 1 2 3 4)"
     equal "$(stratafs ls env.img)" bin
 }
 
 test_updating_an_environment_while_jobs_run() {
-    make_environment
-    mkfs-stratafs --compress --from env env.img
-    stratafs snapshot create env.img v1
-    chown 65534:65534 env.img
+    follow 'Sample files'
+    follow 'A job array on one shared environment'
     follow 'Updating an environment while jobs run' >said
     equal "$(cat said)" $'version 2\nversion 1'
     equal "$(stratafs ls env.img .snapshots)" v2
@@ -72,10 +71,7 @@ test_updating_an_environment_while_jobs_run() {
 }
 
 test_a_sandbox_that_tries_reviews_and_rewinds() {
-    mkdir project
-    echo 'to do' >project/notes
-    mkfs-stratafs --owner 65534:65534 --from project project.img
-    chown 65534:65534 project.img
+    follow 'Sample files'
     follow 'A sandbox that tries, reviews and rewinds' >said
     contains "$(cat said)" /notes
     equal "$(stratafs cat project.img notes)" $'to do\ndone'
@@ -85,6 +81,7 @@ test_a_sandbox_that_tries_reviews_and_rewinds() {
 
 test_a_workspace_that_can_be_rolled_back() {
     follow 'A workspace that can be rolled back'
+    as_nobody stratafs mount work.img work
     equal "$(as_nobody find work -type f | sort | xargs)" 'work/Makefile work/src/main.c'
     contains "$(as_nobody cat work/src/main.c)" '^int main'
     as_nobody diff -r work work/.snapshots/good
@@ -93,9 +90,7 @@ test_a_workspace_that_can_be_rolled_back() {
 }
 
 test_a_writable_overlay_over_a_read_only_tree() {
-    mkdir base
-    echo 'level = 1' | tee base/{settings,obsolete}
-    chown -R 65534:65534 base
+    follow 'Sample files'
     mount --bind -o ro base base
     follow 'A writable overlay over a read-only tree' >said
     equal "$(cat said)" $'level = 1\ndebug = true'
@@ -104,7 +99,14 @@ test_a_writable_overlay_over_a_read_only_tree() {
     fsck-stratafs changes.img
 }
 
-# Makes the directory `container` from this machine's programs, and `system.tar` of it, all root's.
+test_changing_a_packed_system() {
+    follow 'Sample files'
+    follow 'Changing a packed system'
+    equal "$(stratafs cat system.img etc/motd)" Welcome
+    contains "$(stratafs ls -l system.img etc)" ' 0 +0 .*motd$'
+}
+
+# Makes the directory `container` from this machine's programs, and `rootfs.tar` of it, all root's.
 make_system() {
     mkdir -p container/{bin,dev,etc,proc,sys,tmp,var/tmp}
     touch container/etc/{passwd,group,hosts,localtime,resolv.conf}
@@ -112,14 +114,7 @@ make_system() {
         cp "$(type -P $program)" container/bin
         ldd "$(type -P $program)" | grep -o '/[^ ]*' | xargs cp --parents -t container
     done
-    tar -C container -cf system.tar .
-}
-
-test_changing_a_packed_system() {
-    make_system
-    follow 'Changing a packed system'
-    equal "$(stratafs cat system.img etc/motd)" Welcome
-    contains "$(stratafs ls -l system.img etc)" ' 0 +0 .*motd$'
+    tar -C container -cf rootfs.tar .
 }
 
 # Other users may have no way into the checkout, so they get Apptainer here.
@@ -149,7 +144,7 @@ long_test_a_directory_in_an_apptainer_container() {
         # Apptainer is sure to wait only for a daemon on the host.
         [[ $daemon != host:* ]] || equal "$(stratafs cat data.img last)" host
     done
-    mkfs-stratafs --size 1G --from system.tar system.img
+    mkfs-stratafs --size 1G --from rootfs.tar system.img
     chown 65534 system.img
     as_nobody apptainer exec --fusemount "host:$(command -v stratafs) mount -o fakeroot $PWD/system.img /data" \
         container sh -ec 'echo new >/data/file; echo more >>/data/etc/hosts'
