@@ -383,7 +383,8 @@ test_the_passphrase_reaches_no_log_no_child_and_no_core_dump() {
     chown 65534 img
     stratafs -vvv run "${KEY[@]}" img mnt -- sh -c 'env; cat /proc/$$/cmdline; ls mnt' &>log
     fsck-stratafs -vvv "${KEY[@]}" img &>>log
-    ulimit -c unlimited
+    # sudo sets the hard limit to 0, which a container's root cannot raise. Who owns /proc/PID tells even then.
+    ulimit -c unlimited || ulimit -Sc hard
     "${NOBODY[@]}" stratafs -vvv mount -f -o auto_unmount --passphrase-file /dev/fd/7 img mnt 7<key 2>>log &
     local server=$! child process
     eventually as_nobody stratafs sync mnt 2>/dev/null
