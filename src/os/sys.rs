@@ -168,3 +168,19 @@ pub(crate) fn prime_allocator() {
     let grow_and_shrink = move || drop(std::hint::black_box(pieces()));
     let _ = std::thread::Builder::new().spawn(grow_and_shrink).map(|thread| thread.join());
 }
+
+/// Has glibc map each allocation of 16 MiB or more by itself, so that it takes memory only where it
+/// is used. Left alone, glibc stops that once one has been freed, as fuser's first buffer is. The
+/// listeners' buffers would then lie in a heap, where zeroing them touches every page.
+///
+/// Call it after [`prime_allocator`], because heaps shrink less readily from here on.
+pub(crate) fn map_large_allocations() {
+    // SAFETY: the calls take no memory, and only decide where later allocations lie.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        const LARGE: i32 = 16 << 20;
+        libc::mallopt(libc::M_MMAP_THRESHOLD, LARGE);
+        // glibc keeps this ratio by itself only until one of the two is set.
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 2 * LARGE);
+    }
+}

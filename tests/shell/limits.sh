@@ -55,6 +55,19 @@ test_an_idle_daemon_maps_little() {
     between 1 "$(awk '/^VmSize/ { print $2 }' "/proc/$DAEMON/status")" 400000
 }
 
+test_the_buffers_of_idle_listeners_take_no_memory() {
+    # Which heap a thread gets is a matter of chance.
+    for _ in {1..20}; do
+        start_daemon
+        touch mnt/file
+        # Each buffer has 16 MiB. Whether a few used bytes take a huge page is up to the machine.
+        between 1 "$(awk '/^Anonymous/ { kib += $2 } /^AnonHugePages/ { kib -= $2 } END { print kib }' \
+            "/proc/$DAEMON/smaps")" 12000
+        stratafs unmount mnt
+        rm img
+    done
+}
+
 test_a_mount_with_few_descriptors_works_or_is_refused() {
     local limit
     mkfs-stratafs --size 64M img
