@@ -71,8 +71,8 @@ impl Fs {
         guard(&self.surroundings.pins, later, force)
     }
 
-    /// Marks a snapshot as the base of a fork, and returns its name. With no `name`, that is one of
-    /// the files as they are now.
+    /// Marks a snapshot as the base of a fork, and returns its name once that is durable. With no
+    /// `name`, it is a snapshot of the files as they are now.
     pub(crate) fn hold(&self, name: Option<&[u8]>) -> Result<Vec<u8>> {
         if let Some(name) = name {
             return self.pages.change_volume(VolumeChange::Hold { name }).map(|()| name.into());
@@ -81,7 +81,8 @@ impl Fs {
         self.commit()?;
         let now = self.pages.info();
         if let Some(same) = now.snapshots.last().filter(|it| it.is_held && it.table == now.table) {
-            return Ok(same.name.clone());
+            // The list shows a snapshot before its commit has ended, and the fork looks on the disk.
+            return self.commit().map(|()| same.name.clone());
         }
         let name = format!("fork-{:012x}", crate::os::random()? >> 16).into_bytes();
         self.add_snapshot(&name, true).map(|()| name)

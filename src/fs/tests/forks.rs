@@ -100,3 +100,27 @@ fn a_hold_that_fails_leaves_a_sound_volume() {
         }
     }
 }
+
+#[test]
+fn a_hold_that_callers_share_is_on_the_disk_before_any_of_them_has_its_name() {
+    let ram = formatted(16);
+    let faults = Faults::new(ram.clone());
+    let fs = open(faults.clone());
+    let ino = new_file(&fs, "file", b"");
+    for round in 0..rounds(100, 300) {
+        fs.write(ino, 0, &noise(100, round as u64)).unwrap();
+        // The callers queue behind one commit, and the first to go on makes the snapshot.
+        faults.hold(Call::Flush, When::Always);
+        std::thread::scope(|scope| {
+            for _ in 0..16 {
+                scope.spawn(|| {
+                    let name = fs.hold(None).unwrap();
+                    let saved = after_crash(&ram).snapshots();
+                    assert!(saved.iter().any(|one| one.name == name && one.is_held));
+                });
+            }
+            faults.wait_until_held(Call::Flush);
+            faults.resume();
+        });
+    }
+}
