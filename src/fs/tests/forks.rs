@@ -6,6 +6,7 @@ use super::random::take_steps;
 use super::*;
 use crate::format::base::MAX_DEPTH;
 use crate::format::layout::FIXED_BLOCKS;
+use crate::fuse::control::list_snapshots;
 use crate::testing::compact::{LZ4, ZSTD, compact_store};
 use crate::testing::fork::{changes_of_bases, forked, stacked};
 use crate::testing::instruments::{Call, Faults, When};
@@ -101,21 +102,23 @@ fn a_hold_that_fails_leaves_a_sound_volume() {
     }
 }
 
-#[test]
-fn a_hold_that_callers_share_is_on_the_disk_before_any_of_them_has_its_name() {
+/// Runs `ask` on many threads while a hold is made. The name that each gets must be on the disk.
+fn is_answered_from_the_disk(ask: impl Fn(&Fs) -> Vec<u8> + Sync) {
     let ram = formatted(16);
     let faults = Faults::new(ram.clone());
     let fs = open(faults.clone());
     let ino = new_file(&fs, "file", b"");
+    fs.hold(None).unwrap();
     for round in 0..rounds(100, 300) {
         fs.write(ino, 0, &noise(100, round as u64)).unwrap();
         // The callers queue behind one commit, and the first to go on makes the snapshot.
         faults.hold(Call::Flush, When::Always);
         std::thread::scope(|scope| {
+            scope.spawn(|| fs.hold(None).unwrap());
             for _ in 0..16 {
                 scope.spawn(|| {
-                    let name = fs.hold(None).unwrap();
-                    let saved = after_crash(&ram).snapshots();
+                    let name = ask(&fs);
+                    let saved = open(Arc::new(Ram::clone(&ram))).snapshots();
                     assert!(saved.iter().any(|one| one.name == name && one.is_held));
                 });
             }
@@ -123,4 +126,14 @@ fn a_hold_that_callers_share_is_on_the_disk_before_any_of_them_has_its_name() {
             faults.resume();
         });
     }
+}
+
+#[test]
+fn a_shared_hold_is_on_the_disk_before_any_caller_has_its_name() {
+    is_answered_from_the_disk(|fs| fs.hold(None).unwrap());
+}
+
+#[test]
+fn a_listed_snapshot_is_on_the_disk() {
+    is_answered_from_the_disk(|fs| list_snapshots(fs).pop().unwrap().name);
 }

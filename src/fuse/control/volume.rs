@@ -78,13 +78,15 @@ pub(crate) struct Listed {
     pub is_held: bool,
 }
 
-/// The snapshots, oldest first. It commits, so that their sizes reflect every change so far.
+/// The snapshots, oldest first. It commits, so that each is in the image, and their sizes reflect
+/// every change so far.
 pub(crate) fn list_snapshots(fs: &Fs) -> Vec<Listed> {
     fs.await_deletions();
+    let all = fs.snapshots();
     if let Err(error) = fs.commit() {
         log::warn!("the snapshots' sizes miss the latest changes: {error}");
     }
-    let listed = fs.snapshots().into_iter().map(|snapshot| Listed {
+    let listed = all.into_iter().map(|snapshot| Listed {
         name: snapshot.name,
         created: snapshot.created.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs(),
         commit: snapshot.commit,
