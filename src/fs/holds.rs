@@ -80,7 +80,8 @@ impl Fs {
         self.await_deletions();
         self.commit()?;
         let now = self.pages.info();
-        if let Some(same) = now.snapshots.last().filter(|it| it.is_held && it.table == now.table) {
+        let same = now.snapshots.last().filter(|it| it.is_held && it.table == now.table);
+        if let Some(same) = same.filter(|_| !self.pages.keeps_log_in_memory()) {
             // The list shows a snapshot before its commit has ended, and the fork looks on the disk.
             return self.commit().map(|()| same.name.clone());
         }

@@ -78,6 +78,11 @@ impl Pages {
         self.commit_with_logging(logging)
     }
 
+    /// Whether the files differ from `tree`'s by the log's changes, which it cannot be given.
+    pub fn keeps_log_in_memory(&self) -> bool {
+        !self.is_writable() && self.shared.state.read().changed.is_some()
+    }
+
     pub(super) fn commit_with_logging(&self, logging: bool) -> Result<()> {
         if !self.is_writable() {
             return Ok(());

@@ -155,6 +155,23 @@ test_a_crashed_image_is_forked_with_its_last_syncs() {
     has_source held
 }
 
+test_an_older_hold_does_not_stand_for_a_crashed_image_that_opens_read_only() {
+    mkdir source
+    seq 30000 >source/numbers
+    mkfs-stratafs --compress --from source img
+    stratafs fork img older
+    start_daemon
+    io mnt/numbers 'pwrite -q 100 5000' fsync
+    io source/numbers 'pwrite -q 100 5000'
+    equal "$(counter tree.logged_syncs)" 1
+    kill_daemon
+    umount mnt
+    (ulimit -f $(($(stat -c %s img) / 1024 + 512)) && stratafs fork img newer 2>said)
+    has_source newer
+    contains "$(cat said)" 'so the volume is read-only'
+    contains "$(cat said)" 'nothing holds its base'
+}
+
 test_a_base_that_cannot_be_written_is_forked_with_a_warning_unless_it_is_held() {
     small_volume
     let_nobody_mount
