@@ -439,7 +439,15 @@ test_it_is_one_durable_commit_and_leaves_the_rest_in_the_kernels_cache() {
     (cd mnt/dir && seq 3000 | xargs touch)
     head -c 4M /dev/urandom >mnt/large
     save
-    cat mnt/large >/dev/null
+    # The kernel may evict any page that is not locked. Our notices would drop a locked one too.
+    in_python <<'END' &
+import signal
+MAP_LOCKED = 0x2000
+mapping = mmap.mmap(os.open("large", os.O_RDONLY), 0, mmap.MAP_SHARED | MAP_LOCKED, mmap.PROT_READ)
+put(f"{point}/../locked", b"")
+signal.pause()
+END
+    eventually test -e locked
     rm mnt/dir/7
     stratafs sync mnt
     commits=$(counter tree.commits)
