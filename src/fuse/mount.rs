@@ -86,8 +86,7 @@ impl Mount {
         options.check()?;
         let notifier = Notifier::start()?;
         let outsider = notifier.outsider.clone();
-        sys::prime_allocator();
-        sys::map_large_allocations();
+        sys::prepare_allocator();
         let handed = handed::connection(point)?;
         if let Some(connection) = handed.as_ref().filter(|_| options.fakeroot) {
             handed::check_for_fakeroot(connection, point)?;

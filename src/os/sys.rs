@@ -161,8 +161,15 @@ pub(crate) fn limit_heaps(most: i32) {
     let _ = most;
 }
 
+/// Makes glibc's allocator fit for serving a mount.
+pub(crate) fn prepare_allocator() {
+    // In this order, because heaps shrink less readily after the second.
+    shrink_a_heap();
+    map_large_allocations();
+}
+
 /// glibc opens a file in `/proc` when it first shrinks a thread's heap. This makes that happen now.
-pub(crate) fn prime_allocator() {
+fn shrink_a_heap() {
     // Each piece is too small to be mapped by itself, and together they are worth giving back.
     let pieces = || [(); 64].map(|()| Vec::<u8>::with_capacity(64 << 10));
     let grow_and_shrink = move || drop(std::hint::black_box(pieces()));
@@ -172,9 +179,7 @@ pub(crate) fn prime_allocator() {
 /// Has glibc map each allocation of 16 MiB or more by itself, so that it takes memory only where it
 /// is used. Left alone, glibc stops that once one has been freed, as fuser's first buffer is. The
 /// listeners' buffers would then lie in a heap, where zeroing them touches every page.
-///
-/// Call it after [`prime_allocator`], because heaps shrink less readily from here on.
-pub(crate) fn map_large_allocations() {
+fn map_large_allocations() {
     // SAFETY: the calls take no memory, and only decide where later allocations lie.
     #[cfg(target_env = "gnu")]
     unsafe {
