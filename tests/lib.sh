@@ -155,7 +155,7 @@ own_fuse_device() {
 # Gives this directory to nobody, and /dev/fuse the mode that desktops give it.
 let_nobody_mount() {
     chown 65534:65534 . mnt
-    own_fuse_device "${1:-666}"
+    [[ -d nodes ]] || own_fuse_device "${1:-666}"
 }
 
 # scratch_copy DIRECTORY...: from now on, changes to these are seen by this test only.

@@ -8,7 +8,7 @@ follow() {
         /^```/ { inside = $0 == "```sh"; next }
         here && inside' "$PROJECT/${2:-docs/manual/recipes.md}" >recipe
     test -s recipe
-    [[ -d nodes ]] || let_nobody_mount
+    let_nobody_mount
     as_nobody bash -euo pipefail recipe
 }
 
