@@ -4,22 +4,28 @@
 //! keeps the page, as Linux 7.3 does after a refused `write` too. It drops a file's pages when the
 //! size changes, in the thread that learns of it. So an outsider looks the file up, under a secret
 //! name in `.snapshots`, and is told a wrong size that may not be cached. Its `fstat` then restores
-//! the right one.
+//! the right one. The kernel ignores a reply's attributes if it has had others since it asked, so
+//! the outsider tries until it sees the size change.
 //!
 //! After a rollback, the same lookup gives the kernel the true size of a live file.
 
+use std::fs::File;
 use std::sync::Arc;
 use std::thread;
+use std::time::{Duration, Instant};
 
-use nix::fcntl::AtFlags;
-use nix::sys::stat::fstatat;
 use parking_lot::{Condvar, Mutex};
 use rustc_hash::{FxHashMap, FxHashSet};
+use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags, fstat, openat, statx};
 
 use super::outsider::OwnMount;
+use super::version::Linux;
 use crate::fs::SNAPSHOTS_NAME;
 use crate::os::random_uuid;
 use crate::store::Ino;
+
+/// How long we try for one file. An unmount waits for that.
+const PATIENCE: Duration = Duration::from_secs(10);
 
 pub(super) struct RefusedStores(Arc<Cleaner>);
 
@@ -70,13 +76,22 @@ impl RefusedStores {
 impl Cleaner {
     fn run(&self) {
         while let Some(file) = self.next_file() {
-            self.with_alias(file, |alias| {
-                let path = [SNAPSHOTS_NAME, alias].join(&b'/');
-                let look = move |root: &_| fstatat(root, &path[..], AtFlags::empty()).is_ok();
-                // The second look finds nothing, which makes the kernel forget the name.
-                self.mount.as_ref()?.with_root(move |root| look(root) && look(root))
-            });
+            let deadline = Instant::now() + PATIENCE;
+            while self.try_once(file) == Some(false) {
+                if Instant::now() > deadline {
+                    log::warn!("inode {file}: the kernel may go on showing a refused write");
+                    break;
+                }
+            }
         }
+    }
+
+    /// As [`drop_pages`].
+    fn try_once(&self, file: Ino) -> Option<bool> {
+        self.with_alias(file, |alias| {
+            let path = [SNAPSHOTS_NAME, alias].join(&b'/');
+            self.mount.as_ref()?.with_root(move |root| drop_pages(root, &path))?
+        })
     }
 
     fn next_file(&self) -> Option<Ino> {
@@ -96,4 +111,22 @@ impl Cleaner {
         self.work.lock().aliases.remove(&alias);
         result
     }
+}
+
+/// Looks up a secret name. Returns whether the kernel is known to have dropped the file's pages, or
+/// `None` if another try could not tell either.
+fn drop_pages(root: &File, path: &[u8]) -> Option<bool> {
+    let look = || openat(root, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok();
+    let file = look()?;
+    let cached_size = || {
+        Linux::running().tells_cached_attributes().then_some(())?;
+        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+        statx(&file, "", flags, StatxFlags::SIZE).ok().map(|it| it.stx_size)
+    };
+    let before = cached_size();
+    let is_empty = fstat(&file).map(|it| it.st_size == 0);
+    let after = cached_size();
+    // This finds nothing, which makes the kernel forget the name.
+    look();
+    Some(is_empty.ok()? || before? != after?)
 }

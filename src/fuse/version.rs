@@ -22,6 +22,11 @@ impl Linux {
         self < Linux([6, 16, 0])
     }
 
+    /// Whether FUSE obeys `AT_STATX_DONT_SYNC`, instead of asking the daemon.
+    pub fn tells_cached_attributes(self) -> bool {
+        self >= Linux([4, 18, 0])
+    }
+
     /// Whether a file that was opened without OPEN can be evicted while it is being read ahead
     /// (CVE-2025-68821). A daemon that runs short of memory then evicts it itself, and waits for
     /// ever for the page that it was about to fill.

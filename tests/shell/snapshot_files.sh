@@ -87,6 +87,27 @@ test_nothing_in_it_can_be_changed() {
     equal "$(find mnt $S | sort | xargs)" "mnt $S $one $one/dir $one/file mnt/dir mnt/file"
 }
 
+test_refused_bytes_go_while_others_ask_for_the_attributes() {
+    new_mount
+    head -c 8192 /dev/urandom | tee data >mnt/file
+    # The kernel may not cache the attributes of such a file.
+    chmod u+s mnt/file
+    stratafs snapshot create mnt one
+    for _ in {1..4}; do
+        python3 -c 'import os, sys
+file = os.open(sys.argv[1], os.O_PATH)
+while True: os.fstat(file)' $S/one/file &
+    done
+    for _ in {1..100}; do
+        not io $S/one/file 'mmap -w 0 4096' 'mwrite 0 4096' 'msync -s 0 4096'
+        eventually cmp -s data $S/one/file
+    done
+}
+
+guest_test_an_old_kernel_drops_refused_bytes_too() {
+    test_refused_bytes_go_while_others_ask_for_the_attributes
+}
+
 test_permissions_hold_as_they_were() {
     new_mount -o allow_other
     mkdir -m 700 mnt/closed
