@@ -108,14 +108,16 @@ test_a_daemon_commits_and_unmounts_before_its_processor_time_ends() {
     prlimit --cpu=1:3 stratafs mount --foreground --commit 1000 img mnt 2>said &
     eventually stratafs sync mnt 2>/dev/null
     local round=0 server=$!
-    while is_mounted && echo $((round + 1)) 2>/dev/null >>mnt/rounds; do
+    # Without this directory, a write just after the unmount would succeed on the host.
+    mkdir mnt/dir
+    while echo $((round + 1)) 2>/dev/null >>mnt/dir/rounds; do
         ((++round))
-        dd if=/dev/zero of=mnt/busy bs=4k count=2000 conv=notrunc status=none 2>/dev/null || break
+        dd if=/dev/zero of=mnt/dir/busy bs=4k count=2000 conv=notrunc status=none 2>/dev/null || break
     done
     exits 1 wait $server
     contains "$(cat said)" 'processor time is used up'
     not is_mounted
-    stratafs cat img rounds | grep -qx "$round"
+    equal "$(stratafs cat img dir/rounds | sed -n "1,${round}p")" "$(seq "$round")"
 }
 
 test_the_cache_follows_the_memory_of_the_cgroup() {
