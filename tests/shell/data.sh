@@ -148,6 +148,18 @@ test_statfs_counts_data_that_has_no_blocks_yet() {
     now_and_remounted check
 }
 
+# bytes_kept SOURCE COPY: counts those in equal blocks. Where the copy differs, it must have zeros.
+bytes_kept() {
+    python3 -c 'import sys
+source, copy = (open(name, "rb") for name in sys.argv[1:])
+kept = 0
+while got := copy.read(4096):
+    wanted = source.read(4096)
+    assert wanted.startswith(got.rstrip(b"\0")), f"wrong bytes before {copy.tell()}"
+    kept += len(got) * (got == wanted)
+print(kept)' "$@"
+}
+
 test_full_image_keeps_what_it_accepted_and_gives_all_back() {
     local free accepted
     head -c 64M /dev/urandom >data
@@ -157,19 +169,21 @@ test_full_image_keeps_what_it_accepted_and_gives_all_back() {
     exits 1 dd if=data bs=100000 >&7 2>said
     contains "$(cat said)" 'No space left'
     if [[ $VARIANT == writeback_cache ]]; then
-        # The kernel accepts what it likes, and reports the loss at `close` or `fsync`.
+        # The kernel accepts what it likes, and reports the loss at `close` or `fsync`. Its writes
+        # are served side by side, so an early one may be among those that find no room.
         exec 7>&-
-        accepted=$((40 << 20))
+        remount
+        accepted=$(bytes_kept data mnt/file)
     else
         contains "$(cat said)" 'error writing'
         sync mnt/file
         exec 7>&-
         accepted=$(sed -n 's/ bytes .*//p' said)
         equal "$(stat -c %s mnt/file)" "$accepted"
-        between $((free * 4096 * 95 / 100)) "$accepted" $((free * 4096))
+        remount
+        cmp -n "$accepted" data mnt/file
     fi
-    remount
-    cmp -n "$accepted" data mnt/file
+    between $((free * 4096 * 95 / 100)) "$accepted" $((free * 4096))
     rm mnt/file
     eventually has_free_blocks $((free - 4))
     remount
