@@ -450,8 +450,12 @@ test_stats_count_frames_and_the_cache_size_bounds_them() {
     between 1 "$(counter compressed.stored_bytes)" 500000
     between 1 "$(counter compressed.cached_bytes)" $((2 << 20))
     contains "$(stratafs stats mnt)" '^compressed +hits +[0-9]+$'
-    remount
-    same_files
+    # On a busy machine, the reader may get to every frame before the threads that load ahead.
+    for _ in {1..20}; do
+        remount
+        same_files
+        (($(counter compressed.read_ahead) == 0)) || break
+    done
     between 1 "$(counter compressed.read_ahead)" "$(counter compressed.misses)"
 }
 
