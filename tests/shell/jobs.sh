@@ -307,7 +307,8 @@ test_a_rank_removes_the_mount_of_a_daemon_that_died() {
     small_image
     start_rank only stratafs run -r img mnt -- 2>said
     eventually test -e only.ready
-    kill -KILL "$(stratafs_processes | grep -vx $!)"
+    # The daemon is older than the rank's witness, which has the same name until its exec.
+    kill -KILL "$(stratafs_processes | grep -vx $! | sort -n | sed -n 1p)"
     touch only.go
     wait $! || true
     contains "$(cat said)" 'daemon that had died'
